@@ -1,0 +1,62 @@
+"""A model bound to a fixed list of determinants."""
+
+import sys
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from fanci_torch.ansatz.jacobian import Jacobian
+from fanci_torch.ansatz.parameters import RealParameters
+from fanci_torch.memory import chunks
+
+if TYPE_CHECKING:
+    from fanci_torch.ansatz.base import Ansatz
+
+
+class Amplitudes:
+    """The overlaps of `model` with the rows of `occ` (n, 2K), in chunks that fit `budget` bytes."""
+
+    def __init__(self, model: "Ansatz", occ: Tensor, budget: int = sys.maxsize) -> None:
+        self._model, self._budget, self._count = model, budget, len(occ)
+        occ, support = occ.to(model._device), model.support
+        inside = torch.cat([support.contains(model.sector, rows) for rows in occ.split(2**16)])
+        self._inside = None if inside.all() else inside.nonzero()[:, 0]
+        self._occ = occ if self._inside is None else occ[self._inside]
+        self._chunks = list(chunks(len(self._occ), model._bytes_per_determinant(), budget))
+        self._plans = [model._plan(self._occ[chunk]) for chunk in self._chunks]
+
+    def __call__(self) -> Tensor:
+        """(n,), differentiable."""
+        if len(self._plans) == 1:
+            return self._spread(self._model._evaluate(self._plans[0]))
+        # The backward pass recomputes each chunk, so it holds the intermediates of one at a time.
+        parts = [checkpoint(self._model._evaluate, plan, use_reentrant=False) for plan in self._plans]
+        return self._spread(torch.cat(parts))
+
+    def jacobian(self) -> Tensor:
+        """(n, P): the derivatives by the model's real parameters, in the order of `RealParameters`."""
+        blocks = self.blocks()
+        return _join([blocks[parameter] for parameter in RealParameters(self._model).tensors], dim=1)
+
+    def blocks(self) -> Jacobian:
+        parts = [self._model._jacobian(plan) for plan in self._jacobian_plans]
+        return {key: self._spread(_join([part[key] for part in parts], dim=0)) for key in parts[0]}
+
+    @cached_property
+    def _jacobian_plans(self) -> list[Any]:
+        # Each determinant has a row of the Jacobian, and so do a few of its sub-determinants.
+        per_row = self._model._bytes_per_determinant() + 32 * len(RealParameters(self._model))
+        smaller = list(chunks(len(self._occ), per_row, self._budget))
+        return self._plans if smaller == self._chunks else [self._model._plan(self._occ[c]) for c in smaller]
+
+    def _spread(self, rows: Tensor) -> Tensor:
+        if self._inside is None:
+            return rows
+        return rows.new_zeros((self._count, *rows.shape[1:])).index_copy(0, self._inside, rows)
+
+
+def _join(parts: list[Tensor], dim: int) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)

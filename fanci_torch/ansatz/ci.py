@@ -1,0 +1,62 @@
+"""Configuration interaction."""
+
+import torch
+from torch import Tensor
+
+from fanci_torch.ansatz.base import Ansatz, LeadingTerms, noisy_parameter
+from fanci_torch.ansatz.jacobian import Jacobian, holomorphic
+from fanci_torch.determinants.bits import pack
+from fanci_torch.determinants.sector import Sector
+from fanci_torch.determinants.space import Space, members
+from fanci_torch.determinants.string_spaces import Full
+from fanci_torch.errors import InputError, require_real
+from fanci_torch.memory import CPU
+
+
+class CI(Ansatz):
+    """f(m) = c_m for m in `space`, by default the full space.
+
+    `coefficients` (n,) follow the rows of `space.occupations(sector)`. They start at the reference, or all
+    equal where the space does not hold it.
+    """
+
+    def __init__(self, sector: Sector, space: Space | None = None, noise: float = 0.0) -> None:
+        super().__init__(sector)
+        if not isinstance(space, Space | None):
+            raise InputError(f"CI takes a space such as ft.spaces.Excitation(2), not {space!r}.")
+        self._space = space or Full()
+        self._members = members(self._space, sector)
+        count, reference = len(self._members), self._members.find(pack(sector.reference[None]))
+        start = torch.arange(count, device=CPU) == reference
+        start = start if start.any() else torch.full((count,), count**-0.5, dtype=torch.float64, device=CPU)
+        self.coefficients = noisy_parameter(start, require_real("noise", noise, 0))
+
+    def _formula_support(self) -> Space:
+        return self._space
+
+    def _plan(self, occ: Tensor) -> Tensor:
+        return self._members.find(pack(occ))
+
+    def _evaluate(self, plan: Tensor) -> Tensor:
+        return self.coefficients.gather(0, plan)
+
+    def _jacobian(self, plan: Tensor) -> Jacobian:
+        ones = self.coefficients.new_zeros((len(plan), len(self._members))).scatter_(1, plan[:, None], 1)
+        return holomorphic(self.coefficients, ones)
+
+    def _bytes_per_determinant(self) -> int:
+        return 64
+
+    @property
+    def _is_linear(self) -> bool:
+        return self.coefficients.requires_grad
+
+    @torch.no_grad()
+    def _assign(self, occ: Tensor, values: Tensor) -> None:
+        # Determinants that are not members land in a spare first place.
+        vector = values.new_zeros(1 + len(self._members)).scatter_(0, 1 + self._plan(occ), values)
+        self.coefficients.copy_(vector[1:])
+
+    def _leading_terms(self) -> LeadingTerms:
+        occ = self._members.occupations()
+        return LeadingTerms(self.coefficients, occ, occ.new_ones(len(occ), dtype=torch.int8))

@@ -1,0 +1,125 @@
+"""The quantum numbers that a calculation keeps fixed."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from fanci_torch.description import Described
+from fanci_torch.errors import InputError, require_int
+from fanci_torch.memory import CPU
+
+
+class Sector(Described):
+    """K orbitals, the electrons of each spin, a reference determinant and, if known, the orbitals' irreps.
+
+    Args:
+        reference: 2K occupations, alpha then beta. By default the first orbitals are filled.
+        irreps: K labels, or 2K when the spins differ, from 0 to 7 and numbered so that the product of two
+            irreps is the XOR of their labels. The sector's own irrep is that of the reference.
+        irrep_names, point_group: names for the output.
+    """
+
+    def __init__(
+        self,
+        n_orbitals: int,
+        n_alpha: int,
+        n_beta: int,
+        reference: Sequence[int] | Tensor | None = None,
+        irreps: Sequence[int] | Tensor | None = None,
+        irrep_names: Sequence[str] | None = None,
+        point_group: str | None = None,
+    ) -> None:
+        self.n_orbitals = require_int("The number of orbitals", n_orbitals, 1)
+        self.n_alpha = require_int("The number of alpha electrons", n_alpha)
+        self.n_beta = require_int("The number of beta electrons", n_beta)
+        if max(n_alpha, n_beta) > n_orbitals:
+            raise InputError(
+                f"{n_alpha} alpha and {n_beta} beta electrons do not fit in {n_orbitals} orbitals.\n"
+                "Check the charge and the spin, or use more orbitals."
+            )
+        if reference is None:
+            reference = [int(p < count) for count in (n_alpha, n_beta) for p in range(n_orbitals)]
+        self._reference = tuple(int(value) for value in reference)
+        self.irreps = None if irreps is None else tuple(int(label) for label in irreps)
+        if self.irreps is not None and len(self.irreps) == n_orbitals:
+            self.irreps *= 2
+        self._validate()
+        self._irrep_names = irrep_names
+        self.point_group = point_group
+        self.irrep = int(self.irrep_of(self.reference))
+
+    def _validate(self) -> None:
+        size, reference = self.n_orbitals, self._reference
+        counts = (sum(reference[:size]), sum(reference[size:]))
+        if len(reference) != 2 * size or set(reference) - {0, 1} or counts != (self.n_alpha, self.n_beta):
+            raise InputError(
+                f"The reference must be {2 * size} zeros and ones, with {self.n_alpha} ones in the first "
+                f"half and {self.n_beta} in the second, not {list(reference)}."
+            )
+        if self.irreps is not None and (len(self.irreps) != 2 * size or set(self.irreps) - set(range(8))):
+            raise InputError(f"irreps must be {size} or {2 * size} labels from 0 to 7, not {self.irreps}.")
+
+    @property
+    def n_spin_orbitals(self) -> int:
+        return 2 * self.n_orbitals
+
+    @property
+    def reference(self) -> Tensor:
+        """(2K,): the occupations of the reference determinant."""
+        return torch.tensor(self._reference, dtype=torch.int64, device=CPU)
+
+    @property
+    def irrep_name(self) -> str | None:
+        if self.irreps is None:
+            return None
+        return self._irrep_names[self.irrep] if self._irrep_names else str(self.irrep)
+
+    def irrep_labels(self, device: torch.device = CPU) -> Tensor:
+        """(2K,): the irrep of each spin orbital; all 0 without symmetry."""
+        return torch.tensor(self.irreps or (0,) * self.n_spin_orbitals, dtype=torch.uint8, device=device)
+
+    def irrep_of(self, occ: Tensor) -> Tensor:
+        """(...,): the product of the irreps of the occupied spin orbitals."""
+        labels = occ.bool() * self.irrep_labels(occ.device)
+        # XOR is addition without carry, so each bit is summed apart.
+        low, middle, high = ((labels & bit).sum(-1, dtype=torch.uint8) & bit for bit in (1, 2, 4))
+        return low | middle | high
+
+    def contains(self, occ: Tensor) -> Tensor:
+        """(...,): whether each determinant has this sector's electrons and irrep."""
+        alpha, beta = occ.chunk(2, dim=-1)
+        inside = (alpha.sum(-1) == self.n_alpha) & (beta.sum(-1) == self.n_beta)
+        return inside if self.irreps is None else inside & (self.irrep_of(occ) == self.irrep)
+
+    def excitation_rank(self, occ: Tensor) -> Tensor:
+        """(...,): how many electrons lie outside the reference's orbitals."""
+        return (occ.bool() & (self.reference == 0).to(occ.device)).sum(-1)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sector) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[tuple[int, ...], ...]:
+        return self._reference, self.irreps or (0,) * self.n_spin_orbitals
+
+    def __repr__(self) -> str:
+        group = f" of {self.point_group}" if self.point_group else ""
+        symmetry = "no point-group symmetry" if self.irreps is None else f"irrep {self.irrep_name}{group}"
+        return (
+            f"{self.n_orbitals} orbitals, {self.n_alpha} alpha and {self.n_beta} beta electrons, {symmetry}"
+        )
+
+
+def electrons_per_spin(total: int, spin: int | None) -> tuple[int, int]:
+    """The alpha and beta electrons for `spin` = 2S, by default the lowest possible."""
+    require_int("The number of electrons", total)
+    spin = total % 2 if spin is None else require_int("spin", spin, None)
+    if abs(spin) > total or (total - spin) % 2:
+        raise InputError(
+            f"{total} electrons cannot have spin={spin}.\n"
+            "spin is 2S, the number of unpaired electrons: change it, the charge or the electron count."
+        )
+    return (total + spin) // 2, (total - spin) // 2

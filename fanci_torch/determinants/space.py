@@ -1,0 +1,127 @@
+"""What every space offers, and the unions and intersections of spaces."""
+
+from abc import ABC, abstractmethod
+from decimal import Decimal
+
+import torch
+from torch import Tensor
+
+from fanci_torch.description import Described
+from fanci_torch.determinants.bits import n_words
+from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.determinants.sector import Sector
+from fanci_torch.errors import IncompatibleError, InputError
+from fanci_torch.memory import require_memory
+
+
+class Space(Described, ABC):
+    """A rule that picks determinants from a sector. `a | b` is the union and `a & b` the intersection."""
+
+    @abstractmethod
+    def _admits(self, sector: Sector, occ: Tensor) -> Tensor:
+        """(n,): which of the sector's determinants `occ` (n, 2K), as booleans, obey the rule."""
+
+    @abstractmethod
+    def _enumerate(self, sector: Sector) -> Tensor:
+        """(n, W) words: the members, in any order, perhaps repeated."""
+
+    @abstractmethod
+    def _estimate(self, sector: Sector) -> int:
+        """About how many members there are, without listing them."""
+
+    @property
+    def _is_full(self) -> bool:
+        return False
+
+    @property
+    def _is_paired(self) -> bool:
+        """Whether the rule alone shows that every member has seniority zero."""
+        return False
+
+    def contains(self, sector: Sector, occ: Tensor) -> Tensor:
+        """(n,): which rows of `occ` (n, 2K) are members."""
+        return sector.contains(occ) & self._admits(sector, occ.bool())
+
+    def occupations(self, sector: Sector) -> Tensor:
+        """(n, 2K) booleans: the members."""
+        return members(self, sector).occupations()
+
+    def __or__(self, other: "Space") -> "Space":
+        if self._is_full or other._is_full:
+            return self if self._is_full else other
+        return Union(self, other)
+
+    def __and__(self, other: "Space") -> "Space":
+        if self._is_full or other._is_full:
+            return other if self._is_full else self
+        return Intersection(self, other)
+
+
+def members(space: Space, sector: Sector) -> BitSet:
+    """List a space, once it is known to fit."""
+    size = space._estimate(sector)
+    # Sorting holds about eight copies of the words.
+    require_memory(
+        size * 64 * n_words(sector.n_spin_orbitals),
+        f"Listing the {Decimal(size):.3g} determinants of {space}",
+        "Use a smaller space (space=excitation, space=cas) or fewer orbitals (system.active).",
+    )
+    found = BitSet(space._enumerate(sector), sector.n_spin_orbitals)
+    if not len(found):
+        raise IncompatibleError(f"{space} holds no determinant with {sector}.\nChoose a wider space.")
+    return found
+
+
+class _Combination(Space):
+    _symbol: str
+
+    def __init__(self, *spaces: Space, **named: Space) -> None:
+        self._parts = (*spaces, *named.values())
+        if not self._parts or not all(isinstance(part, Space) for part in self._parts):
+            raise InputError(f"{type(self).__name__} takes one or more spaces, not {self._parts}.")
+
+    def _votes(self, sector: Sector, occ: Tensor) -> Tensor:
+        return torch.stack([part._admits(sector, occ) for part in self._parts])
+
+    def __repr__(self) -> str:
+        return "(" + f" {self._symbol} ".join(map(repr, self._parts)) + ")"
+
+
+class Union(_Combination):
+    """The determinants that lie in any of the spaces."""
+
+    _symbol = "|"
+
+    def _admits(self, sector: Sector, occ: Tensor) -> Tensor:
+        return self._votes(sector, occ).any(0)
+
+    def _enumerate(self, sector: Sector) -> Tensor:
+        return torch.cat([part._enumerate(sector) for part in self._parts])
+
+    def _estimate(self, sector: Sector) -> int:
+        return sum(part._estimate(sector) for part in self._parts)
+
+    @property
+    def _is_paired(self) -> bool:
+        return all(part._is_paired for part in self._parts)
+
+
+class Intersection(_Combination):
+    """The determinants that lie in all of the spaces."""
+
+    _symbol = "&"
+
+    def _admits(self, sector: Sector, occ: Tensor) -> Tensor:
+        return self._votes(sector, occ).all(0)
+
+    def _enumerate(self, sector: Sector) -> Tensor:
+        smallest = min(self._parts, key=lambda part: part._estimate(sector))
+        candidates = BitSet(smallest._enumerate(sector), sector.n_spin_orbitals)
+        return candidates.bits[candidates.map(lambda occ: self._admits(sector, occ))]
+
+    def _estimate(self, sector: Sector) -> int:
+        return min(part._estimate(sector) for part in self._parts)
+
+    @property
+    def _is_paired(self) -> bool:
+        return any(part._is_paired for part in self._parts)

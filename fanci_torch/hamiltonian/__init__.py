@@ -1,0 +1,1 @@
+"""Integrals, their action on a space, and where they come from."""

@@ -1,0 +1,87 @@
+"""Chooses how the Hamiltonian acts on a space."""
+
+import torch
+from torch import Tensor
+
+from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.determinants.space import Space, members
+from fanci_torch.hamiltonian.block import Block
+from fanci_torch.hamiltonian.connections import count_connections
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.hamiltonian.stored_block import StoredBlock, connected_matrix, square_matrix
+from fanci_torch.hamiltonian.string_block import StringBlock
+from fanci_torch.memory import require_memory
+
+# Below this many elements, one sparse product beats the many small operations of the string algorithm.
+STORED_FULL_SPACE_LIMIT = 2_000_000
+# What one element takes at the peak of building a block.
+_BYTES_PER_ELEMENT = 80
+
+
+def hamiltonian_block(
+    ham: Hamiltonian,
+    space: Space,
+    support: Space | None,
+    device: torch.device,
+    dtype: torch.dtype,
+    budget: int,
+) -> Block:
+    """<m|H - E_ref|n> for m in `space`.
+
+    With a `support`, n runs over `space` and all that H connects to it within the support. Without, n runs
+    over `space` alone. `dtype` is that of the vectors.
+    """
+    sector, real = ham.sector, dtype.to_real()
+    paired = space._is_paired and (support is None or support._is_paired)
+    n_rows, n_elements = space._estimate(sector), estimate_elements(ham, space, paired, support is None)
+    use_strings = space._is_full and n_elements > STORED_FULL_SPACE_LIMIT
+    require_memory(
+        16 * dtype.itemsize * n_rows if use_strings else _BYTES_PER_ELEMENT * n_elements,
+        f"The Hamiltonian on {space} with {sector}",
+        "Use a smaller space (space=excitation, space=cas) or fewer orbitals (system.active).",
+    )
+    rows = columns = members(space, sector)
+    if use_strings:
+        return StringBlock(ham, rows, device, real, budget)
+    if support is None or space._is_full:
+        matrix = square_matrix(ham, rows, paired, ham.reference_energy, budget)
+    else:
+        columns, matrix = connected_matrix(ham, rows, support, paired, budget)
+    return StoredBlock(rows, columns, matrix.to(device, real))
+
+
+def estimate_elements(ham: Hamiltonian, space: Space, paired: bool, square: bool) -> int:
+    sector = ham.sector
+    n_rows = space._estimate(sector)
+    per_row = count_connections(sector.n_orbitals, sector.n_alpha, sector.n_beta, paired)
+    if not paired:
+        per_row //= len(set(sector.irreps or (0,)))
+    if square and not (paired or space._is_full):
+        # Most connections leave a truncated space: about a tenth of a CISD matrix is filled.
+        per_row = min(per_row, n_rows // 10)
+    return n_rows * (per_row + 1)
+
+
+def excitation_energies(ham: Hamiltonian, determinants: BitSet) -> Tensor:
+    """(n,): <m|H|m> - E_ref."""
+    return determinants.map(ham._diagonal) - ham.reference_energy
+
+
+def spin_averaged_energies(ham: Hamiltonian, determinants: BitSet) -> Tensor:
+    """(n,): <m|H|m> - E_ref, averaged over the ways to give m's open shells their spins.
+
+    Unlike the plain diagonal, this commutes with S² when the orbitals are restricted.
+    """
+    if ham.two_body[0] is not ham.two_body[2]:
+        return excitation_energies(ham, determinants)
+    exchange = torch.einsum("pqqp->pq", ham.two_body[0]).clone().fill_diagonal_(0)
+
+    def correction(occ: Tensor) -> Tensor:
+        alpha, beta = occ.double().chunk(2, dim=1)
+        spins = alpha - beta
+        is_open, n_open = spins.abs(), spins.abs().sum(1)
+        # The diagonal holds -¼ Σ K_pq s_p s_q; this is the mean of s_p s_q over the couplings.
+        mean = (spins.sum(1) ** 2 - n_open) / (n_open * (n_open - 1)).clamp(min=1)
+        return 0.25 * (((spins @ exchange) * spins).sum(1) - mean * ((is_open @ exchange) * is_open).sum(1))
+
+    return excitation_energies(ham, determinants) + determinants.map(correction)

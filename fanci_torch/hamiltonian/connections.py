@@ -1,0 +1,173 @@
+"""The Slater-Condon rules: the off-diagonal elements <m|H|n> of many determinants m at once."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fanci_torch.determinants.bits import combinations, positions, sign_of, single_bits
+from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.memory import CPU, chunks
+
+# Batches larger than this fall out of cache and gain nothing.
+_BATCH_BYTES = 2**27
+
+
+class Elements(NamedTuple):
+    """<rows[row]|H|n> = value, where n is the determinant `bits`."""
+
+    row: Tensor
+    bits: Tensor
+    value: Tensor
+
+
+class _Moves(NamedTuple):
+    """Every move i → a of one electron of one spin, each field (n, occupied × virtual, ...)."""
+
+    source: Tensor
+    target: Tensor
+    pair: Tensor
+    odd: Tensor
+    bits: Tensor
+    irrep: Tensor
+    rank_change: Tensor
+
+
+def count_connections(n_orbitals: int, n_alpha: int, n_beta: int, paired: bool = False) -> int:
+    """How many determinants H can reach from one, before point-group symmetry."""
+    singles = [count * (n_orbitals - count) for count in (n_alpha, n_beta)]
+    if paired:
+        return singles[0]
+    doubles = [math.comb(count, 2) * math.comb(n_orbitals - count, 2) for count in (n_alpha, n_beta)]
+    return sum(singles) + sum(doubles) + math.prod(singles)
+
+
+class Connections:
+    """Lists the non-zero off-diagonal elements of rows that all have the same electrons per spin.
+
+    Args:
+        paired: the rows have seniority zero and only such columns are wanted, so whole pairs move.
+        max_rank: columns above this excitation rank are not wanted.
+    """
+
+    def __init__(self, ham: Hamiltonian, paired: bool = False, max_rank: int | None = None) -> None:
+        self._ham, self._paired = ham, paired
+        self._size = ham.sector.n_orbitals
+        self._max_rank = 2 * self._size if max_rank is None else max_rank
+        self._bit = single_bits(2 * self._size, CPU).unflatten(0, (2, -1))
+        self._irreps = ham.sector.irrep_labels().view(2, -1)
+        self._is_virtual = (1 - ham.sector.reference).to(torch.int8).view(2, -1)
+
+    def of(self, rows: BitSet, budget: int) -> Iterator[Elements]:
+        counts = rows.occupations(slice(1)).view(2, -1).sum(1).tolist()
+        per_row = 64 * count_connections(self._size, counts[0], counts[1], self._paired) + 8 * self._size**2
+        for batch in chunks(len(rows), per_row, min(budget, _BATCH_BYTES)):
+            bits = rows.bits[batch]
+            for row, flips, value in self._flips(rows.occupations(batch), counts):
+                yield Elements(row + batch.start, bits.index_select(0, row) ^ flips, value)
+
+    def _flips(self, occ: Tensor, counts: list[int]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        if self._paired:
+            yield self._pair_moves(occ[:, : self._size], counts[0])
+            return
+        moves = [self._moves(string, counts[spin], spin) for spin, string in enumerate(occ.chunk(2, dim=1))]
+        headroom = (
+            (self._max_rank - self._ham.sector.excitation_rank(occ)).clamp(-3, 2).to(torch.int8)[:, None]
+        )
+        for spin in (0, 1):
+            yield self._singles(occ, moves[spin], spin, headroom)
+            yield self._same_spin(moves[spin], counts[spin], spin, headroom)
+        yield self._opposite_spin(moves[0], moves[1], headroom)
+
+    def _sources_and_targets(self, string: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        n_virtual = self._size - count
+        source = positions(string, count).repeat_interleave(n_virtual, dim=1)
+        return source, positions(~string, n_virtual).repeat(1, count)
+
+    def _moves(self, string: Tensor, count: int, spin: int) -> _Moves:
+        source, target = self._sources_and_targets(string, count)
+        filled = string.cumsum(1)
+        between = filled.gather(1, source) + filled.gather(1, target) + (source > target)
+        bit, irreps, is_virtual = self._bit[spin], self._irreps[spin], self._is_virtual[spin]
+        return _Moves(
+            source,
+            target,
+            target * self._size + source,
+            (between & 1).bool(),
+            bit[source] | bit[target],
+            irreps[source] ^ irreps[target],
+            is_virtual[target] - is_virtual[source],
+        )
+
+    def _pair_moves(self, string: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        source, target = self._sources_and_targets(string, count)
+        value = torch.einsum("pqpq->pq", self._ham.two_body[1]).contiguous()[target, source]
+        pair_bit, pair_irrep = self._bit[0] | self._bit[1], self._irreps[0] ^ self._irreps[1]
+        row, move = ((value != 0) & (pair_irrep[source] == pair_irrep[target])).nonzero(as_tuple=True)
+        return row, pair_bit[source[row, move]] | pair_bit[target[row, move]], value[row, move]
+
+    @cached_property
+    def _mean_field(self) -> list[Tensor]:
+        """For each spin (2K, K²): what an electron in each spin orbital adds to h_ai."""
+        same = [
+            torch.einsum("aikk->kai", block) - torch.einsum("akki->kai", block)
+            for block in self._ham.two_body[::2]
+        ]
+        mixed = self._ham.two_body[1]
+        return [
+            torch.cat([same[0], torch.einsum("aikk->kai", mixed)]).flatten(1),
+            torch.cat([torch.einsum("kkai->kai", mixed), same[1]]).flatten(1),
+        ]
+
+    def _singles(
+        self, occ: Tensor, moves: _Moves, spin: int, headroom: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        fock = self._ham.one_body[spin].flatten() + occ.double() @ self._mean_field[spin]
+        value = fock.gather(1, moves.pair) * sign_of(moves.odd)
+        row, move = ((value != 0) & (moves.irrep == 0) & (moves.rank_change <= headroom)).nonzero(
+            as_tuple=True
+        )
+        return row, moves.bits[row, move], value[row, move]
+
+    def _same_spin(
+        self, moves: _Moves, count: int, spin: int, headroom: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        n_virtual = self._size - count
+        both = combinations(count, 2, CPU)[:, None] * n_virtual + combinations(n_virtual, 2, CPU)
+        one, other = both.flatten(0, 1).unbind(1)
+        allowed = moves.irrep[:, one] == moves.irrep[:, other]
+        allowed &= moves.rank_change[:, one] + moves.rank_change[:, other] <= headroom
+        row, which = allowed.nonzero(as_tuple=True)
+        first, second = (row * moves.pair.shape[1] + index[which] for index in (one, other))
+        i, a, j, b = (
+            field.take(index) for index in (first, second) for field in (moves.source, moves.target)
+        )
+        eri = self._ham.two_body[2 * spin]
+        # One move changes the other's sign once for each of its ends that lies within the other.
+        crossings = (j > i) ^ (j > a) ^ (b > i) ^ (b > a)
+        value = (eri[a, i, b, j] - eri[a, j, b, i]) * sign_of(crossings)
+        return _doubles(row, moves, first, moves, second, value)
+
+    def _opposite_spin(self, alpha: _Moves, beta: _Moves, headroom: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        allowed = alpha.irrep[:, :, None] == beta.irrep[:, None, :]
+        if int(headroom.min()) < 2:
+            allowed &= beta.rank_change[:, None, :] <= (headroom - alpha.rank_change)[:, :, None]
+        row, one, other = allowed.nonzero(as_tuple=True)
+        first, second = row * alpha.pair.shape[1] + one, row * beta.pair.shape[1] + other
+        value = self._ham.two_body[1].take(alpha.pair.take(first) * self._size**2 + beta.pair.take(second))
+        return _doubles(row, alpha, first, beta, second, value)
+
+
+def _doubles(
+    row: Tensor, one: _Moves, first: Tensor, other: _Moves, second: Tensor, value: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The non-zero elements of the moves `first` and `second`, as flat indices, made together."""
+    if not value.all():
+        keep = value.nonzero()[:, 0]
+        row, first, second, value = (column.index_select(0, keep) for column in (row, first, second, value))
+    flips = one.bits.flatten(0, 1).index_select(0, first) | other.bits.flatten(0, 1).index_select(0, second)
+    return row, flips, value * sign_of(one.odd.take(first) ^ other.odd.take(second))

@@ -1,0 +1,162 @@
+"""The meaning of an FCIDUMP file: spin layout, permutational symmetry, irreps and reference."""
+
+import contextlib
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+
+from fanci_torch.determinants.sector import Sector, electrons_per_spin
+from fanci_torch.errors import InputError, require_int
+from fanci_torch.hamiltonian.fcidump_records import Records, read_records
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian, diagonal_form, require_integral_memory
+from fanci_torch.hamiltonian.reference import lowest_determinant
+from fanci_torch.hamiltonian.symmetry import BrokenSymmetryError
+
+# Equivalent records may differ by rounding, and by no more.
+_AGREEMENT = 1e-6
+
+
+def read_fcidump(path: str | os.PathLike[str], spin: int | None, symmetry: bool) -> Hamiltonian:
+    records = read_records(path)
+    size, indices, spins = _layout(records)
+    pattern = (records.indices > 0) @ np.array([8, 4, 2, 1])
+    # A record `e p 0 0 0` is an orbital energy.
+    records.refuse(~np.isin(pattern, (15, 12, 8, 0)), "has a zero where an orbital number belongs.")
+    restricted = not spins.any()
+    require_integral_memory(size, 1 if restricted else 3)
+    one_body = [
+        _one_body(records, indices, (pattern == 12) & (spins[:, 0] == s), size) for s in range(2 - restricted)
+    ]
+    # Beta-alpha records become alpha-beta.
+    indices = np.where(spins[:, :1] > spins[:, 1:], indices[:, [2, 3, 0, 1]], indices)
+    two_body = [
+        _two_body(records, indices, (pattern == 15) & (spins.sum(1) == block), size, mixed=block == 1)
+        for block in range(1 if restricted else 3)
+    ]
+    core = np.unique(records.values[(pattern == 0) & (records.values != 0)])
+    if len(core) > 1:
+        records.refuse(
+            (pattern == 0) & (records.values == core[-1]), "is one of several core energies. Keep one."
+        )
+    form = diagonal_form(one_body * (1 + restricted), two_body * (1 + 2 * restricted))
+    n_alpha, n_beta = _electrons(records, spin)
+
+    def build(irreps: list[int] | None, **names: Any) -> Hamiltonian:
+        wanted = [label - 1 for label in records.integers("ISYM") if label > 1 and irreps and not zero_based]
+        labelled = Sector(size, n_alpha, n_beta, irreps=irreps)
+        reference = lowest_determinant(labelled, *form, restricted, wanted[0] if wanted else None)
+        sector = Sector(size, n_alpha, n_beta, reference.tolist(), irreps, **names)
+        blocks = (one_body[0], two_body[0]) if restricted else (one_body, two_body)
+        return Hamiltonian(sector, *blocks, float(core.sum()))
+
+    labels = records.integers("ORBSYM") if symmetry else []
+    labels = labels[::2] + labels[1::2] if records.flag("UHF") and len(labels) == 2 * size else labels
+    zero_based = 0 in labels
+    if len(set(labels)) > 1:
+        irreps = [label % 10 if zero_based else label - 1 for label in labels]
+        if len(irreps) in (size, 2 * size) and set(irreps) <= set(range(8)):
+            with contextlib.suppress(BrokenSymmetryError):
+                return build(irreps, irrep_names=[str(irrep + 1 - zero_based) for irrep in range(8)])
+        warnings.warn(
+            f"The integrals in {path} do not obey its ORBSYM, so symmetry is not used.", stacklevel=3
+        )
+    return build(None)
+
+
+def _layout(records: Records) -> tuple[int, np.ndarray, np.ndarray]:
+    """The number of spatial orbitals, their indices (n, 4) from 0, and the spin (n, 2) of each electron."""
+    size = require_int(f"NORB in {records.path}", records.required("NORB"), 1)
+    if records.flag("ST"):
+        raise InputError(f"{records.path} is transcorrelated (ST=1), and a non-Hermitian H is not supported.")
+    indices, used = records.indices - 1, records.indices > 0
+    out_of_range = (records.indices > size).any(1)
+    spin = np.zeros_like(indices)
+    if records.flag("IUHF"):
+        # Blocks aa, bb, ab, then one-electron a, b; each is closed by a record with four zeros.
+        block = np.minimum(np.cumsum(~used.any(1)), 5)
+        records.refuse(used[:, 1] & (used[:, 2] != (block < 3)), "is in the wrong spin block for IUHF=1.")
+        spin = np.array([[0, 0, 0, 0], [1, 1, 1, 1], [0, 0, 1, 1], [0, 0, 0, 0], [1, 1, 0, 0], [0, 0, 0, 0]])[
+            block
+        ]
+    elif records.flag("UHF"):
+        # NORB counts spin orbitals, alpha and beta in turn.
+        size, (indices, spin) = (size + 1) // 2, np.divmod(indices, 2)
+    elif out_of_range.any() and indices.max() == 2 * size - 1 and _has_offset_beta(records, size):
+        spin, indices = np.divmod(indices, size)
+        out_of_range[:] = False
+    records.refuse(
+        out_of_range, f"names an orbital beyond NORB={records.required('NORB')}. Correct one or the other."
+    )
+    spin = spin * used
+    flips_spin = ((spin[:, ::2] != spin[:, 1::2]) & used[:, 1::2]).any(1)
+    records.refuse(
+        flips_spin, "joins an alpha to a beta orbital, and spin-mixing integrals are not supported."
+    )
+    return size, indices, spin[:, ::2]
+
+
+def _has_offset_beta(records: Records, size: int) -> bool:
+    """Whether beta orbitals follow the alpha ones, which tells that layout from a stray index."""
+    p, q, r, _ = records.indices.T
+    n_alpha, n_beta = (
+        np.count_nonzero((p == q) & (r == 0) & chosen) for chosen in ((p > 0) & (p <= size), p > size)
+    )
+    return n_alpha == n_beta > 0
+
+
+def _one_body(records: Records, indices: np.ndarray, chosen: np.ndarray, size: int) -> torch.Tensor:
+    if not chosen.any():
+        raise InputError(
+            f"{records.path} lacks one-electron integrals, so it looks cut off. Write or copy the file again."
+        )
+    return _fill(records, indices[chosen, :2], chosen, size, [(0, 1), (1, 0)])
+
+
+def _two_body(
+    records: Records, indices: np.ndarray, chosen: np.ndarray, size: int, mixed: bool
+) -> torch.Tensor:
+    orders: list[tuple[int, ...]] = [(0, 1, 2, 3), (1, 0, 3, 2)]
+    # Orbitals with a definite Lz are complex, and then (pq|rs) is not (qp|rs).
+    if not any(records.integers("SYMLZ")):
+        orders += [(1, 0, 2, 3), (0, 1, 3, 2)]
+    if not mixed:
+        orders += [order[2:] + order[:2] for order in orders]
+    return _fill(records, indices[chosen], chosen, size, orders)
+
+
+def _fill(
+    records: Records, indices: np.ndarray, chosen: np.ndarray, size: int, orders: list[tuple[int, ...]]
+) -> torch.Tensor:
+    """Write each value at all its equivalent places, and check that no two records then disagree."""
+    values, block = records.values[chosen], np.zeros((size,) * indices.shape[1])
+    places = [np.ravel_multi_index(tuple(indices.T[list(order)]), block.shape) for order in orders]
+    # Records that share a place share their lowest place, so one value stands for them all.
+    lowest = np.minimum.reduce(places)
+    block.flat[lowest] = values
+    agreed = block.flat[lowest]
+    faulty = chosen.copy()
+    faulty[chosen] = np.abs(agreed - values) > _AGREEMENT
+    records.refuse(
+        faulty,
+        "contradicts an equivalent record. Non-Hermitian integrals are not supported, and those over complex "
+        "orbitals need SYMLZ in the header.",
+    )
+    for place in places:
+        block.flat[place] = agreed
+    return torch.from_numpy(block)
+
+
+def _electrons(records: Records, spin: int | None) -> tuple[int, int]:
+    total, stated = records.required("NELEC"), records.integers("MS2")
+    if spin is None and stated:
+        if abs(stated[0]) <= total and (total - stated[0]) % 2 == 0:
+            return electrons_per_spin(total, stated[0])
+        warnings.warn(
+            f"MS2={stated[0]} contradicts NELEC={total} in {records.path}, so the lowest spin is used; "
+            "system.spin chooses another.",
+            stacklevel=4,
+        )
+    return electrons_per_spin(total, spin)

@@ -1,0 +1,113 @@
+"""The Hamiltonian as one- and two-electron integrals."""
+
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fanci_torch.determinants.sector import Sector
+from fanci_torch.errors import InputError, require_real
+from fanci_torch.hamiltonian import symmetry
+from fanci_torch.memory import CPU, require_memory
+
+Array = Tensor | np.ndarray
+
+
+class Hamiltonian:
+    """H = core + Σ h_pq a†_p a_q + ½ Σ (pq|rs) a†_p a†_r a_s a_q, with real integrals in chemists' order.
+
+    Args:
+        one_body: h (K, K), or a pair for alpha and beta.
+        two_body: (pq|rs) (K, K, K, K), or a triple for alpha-alpha, alpha-beta and beta-beta. It needs only
+            the four-fold symmetry (pq|rs) = (qp|sr) = (rs|pq).
+        orbitals: tensors and plain values that say what the orbitals are; checkpoints keep them.
+    """
+
+    def __init__(
+        self,
+        sector: Sector,
+        one_body: Array | Sequence[Array],
+        two_body: Array | Sequence[Array],
+        core_energy: float = 0.0,
+        orbitals: dict[str, Any] | None = None,
+    ) -> None:
+        self.sector = sector
+        self.one_body = _spin_blocks("one_body", one_body, 2, (sector.n_orbitals,) * 2)
+        self.two_body = _spin_blocks("two_body", two_body, 3, (sector.n_orbitals,) * 4)
+        self.core_energy = require_real("core_energy", core_energy)
+        self.orbitals = orbitals
+        symmetry.check_integrals(sector, self.one_body, self.two_body)
+
+    @staticmethod
+    def from_pyscf(mf: Any, frozen_core: int = 0, active: int | Sequence[int] | None = None) -> "Hamiltonian":
+        """The Hamiltonian in the orbitals of an RHF, ROHF or UHF calculation that has been run.
+
+        Args:
+            frozen_core: how many of the lowest orbitals stay doubly occupied.
+            active: how many orbitals above those are kept (all by default), or the indices of those to keep.
+        """
+        from fanci_torch.hamiltonian.mean_field import from_mean_field
+
+        return from_mean_field(mf, frozen_core, active)
+
+    @staticmethod
+    def from_fcidump(
+        path: str | os.PathLike[str], spin: int | None = None, symmetry: bool = True
+    ) -> "Hamiltonian":
+        """The Hamiltonian in an FCIDUMP file. `spin` (2S) overrides MS2; `symmetry=False` ignores ORBSYM."""
+        from fanci_torch.hamiltonian.fcidump import read_fcidump
+
+        return read_fcidump(path, spin, symmetry)
+
+    @cached_property
+    def reference_energy(self) -> float:
+        return float(self._diagonal(self.sector.reference[None]))
+
+    def _diagonal(self, occ: Tensor) -> Tensor:
+        """(n,): <m|H|m> for the rows m of `occ` (n, 2K)."""
+        linear, quadratic = self._diagonal_form
+        occ = occ.double()
+        return self.core_energy + (occ * (linear + 0.5 * occ @ quadratic)).sum(1)
+
+    @cached_property
+    def _diagonal_form(self) -> tuple[Tensor, Tensor]:
+        return diagonal_form(self.one_body, self.two_body)
+
+    def __repr__(self) -> str:
+        return f"Hamiltonian({self.sector})"
+
+
+def diagonal_form(one_body: Sequence[Tensor], two_body: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """h (2K,) and V (2K, 2K) such that <m|H|m> = core + h·m + ½ m·V·m."""
+    alpha, mixed, beta = (torch.einsum("ppqq->pq", block) for block in two_body)
+    alpha = alpha - torch.einsum("pqqp->pq", two_body[0])
+    beta = beta - torch.einsum("pqqp->pq", two_body[2])
+    quadratic = torch.cat([torch.cat([alpha, mixed], dim=1), torch.cat([mixed.T, beta], dim=1)])
+    return torch.cat([block.diagonal() for block in one_body]), quadratic
+
+
+def require_integral_memory(n_orbitals: int, n_blocks: int = 1) -> None:
+    # Half as much again is needed while they are made.
+    require_memory(
+        12 * n_blocks * n_orbitals**4,
+        f"Storing the integrals over {n_orbitals} orbitals",
+        "Use fewer orbitals: a smaller basis or lattice, or system.active.",
+    )
+
+
+def _spin_blocks(
+    name: str, given: Array | Sequence[Array], count: int, shape: tuple[int, ...]
+) -> tuple[Tensor, ...]:
+    is_one_block = isinstance(given, Array) and given.ndim <= len(shape)
+    blocks = [torch.as_tensor(block, device=CPU) for block in ([given] if is_one_block else given)]
+    if len(blocks) != (1 if is_one_block else count) or any(block.shape != shape for block in blocks):
+        shapes = [tuple(block.shape) for block in blocks]
+        raise InputError(f"{name} must have shape {shape}, or be {count} such spin blocks; got {shapes}.")
+    if any(block.is_complex() for block in blocks):
+        raise InputError(f"{name} is complex, and only real integrals are supported. Use real orbitals.")
+    # Restricted integrals are one tensor, listed once for each spin block.
+    return tuple(block.double().contiguous() for block in blocks) * (count if is_one_block else 1)

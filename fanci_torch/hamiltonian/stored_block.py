@@ -1,0 +1,73 @@
+"""Blocks of the Hamiltonian that are built once and kept as sparse matrices."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.determinants.space import Space
+from fanci_torch.hamiltonian.block import Block
+from fanci_torch.hamiltonian.connections import Connections, Elements
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.kernels.sparse import SparsePattern
+from fanci_torch.memory import CPU
+
+Coordinates = tuple[Tensor, Tensor, Tensor]
+
+
+class StoredBlock(Block):
+    def __init__(self, rows: BitSet, columns: BitSet, matrix: Tensor) -> None:
+        self.rows, self.columns, self._matrix = rows, columns, matrix
+
+    @cached_property
+    def _transpose(self) -> Tensor:
+        return self._matrix if self.rows is self.columns else self._matrix.t().to_sparse_csr()
+
+    def _multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
+        matrix = self._transpose if transposed else self._matrix
+        return torch.mv(matrix, vectors[:, 0])[:, None] if vectors.shape[1] == 1 else matrix @ vectors
+
+
+def square_matrix(ham: Hamiltonian, rows: BitSet, paired: bool, shift: float, budget: int) -> Tensor:
+    """H - shift within `rows`, as a sparse matrix."""
+    max_rank = int(rows.map(ham.sector.excitation_rank).max())
+    parts = [
+        _where_found(elements, rows.find(elements.bits))
+        for elements in Connections(ham, paired, max_rank).of(rows, budget)
+    ]
+    diagonal = _diagonal(ham, rows, shift)
+    return _assemble([*parts, (diagonal.row, diagonal.row, diagonal.value)], len(rows), len(rows))
+
+
+def connected_matrix(
+    ham: Hamiltonian, rows: BitSet, support: Space, paired: bool, budget: int
+) -> tuple[BitSet, Tensor]:
+    """The rows and every determinant of `support` that H connects to them, and H - E_ref between the two."""
+    parts = [*Connections(ham, paired).of(rows, budget), _diagonal(ham, rows, ham.reference_energy)]
+    elements = Elements(*(torch.cat(column) for column in zip(*parts, strict=True)))
+    parts.clear()
+    columns, column = BitSet.with_inverse(elements.bits, rows.n_bits)
+    if not support._is_full:
+        keep = columns.map(lambda occ: support._admits(ham.sector, occ))
+        keep[columns.find(rows.bits)] = True
+        if not keep.all():
+            columns = BitSet(columns.bits[keep], rows.n_bits)
+            column = (keep.cumsum(0) - 1).masked_fill_(~keep, -1)[column]
+    return columns, _assemble([_where_found(elements, column)], len(rows), len(columns))
+
+
+def _diagonal(ham: Hamiltonian, rows: BitSet, shift: float) -> Elements:
+    return Elements(torch.arange(len(rows), device=CPU), rows.bits, rows.map(ham._diagonal) - shift)
+
+
+def _where_found(elements: Elements, column: Tensor) -> Coordinates:
+    found = column >= 0
+    if found.all():
+        return elements.row, column, elements.value
+    return elements.row[found], column[found], elements.value[found]
+
+
+def _assemble(parts: list[Coordinates], n_rows: int, n_columns: int) -> Tensor:
+    row, column, value = (torch.cat(field) for field in zip(*parts, strict=True))
+    return SparsePattern.from_coordinates(row, column, (n_rows, n_columns)).matrix(value)

@@ -1,0 +1,138 @@
+"""The integer work of the recursion, done once for a set of determinants.
+
+A state is the set of modes in which a determinant differs from the operators' vacuum. Planning walks down
+from the states that were asked for and removes one operator at a time, so it meets only the sub-determinants
+that they need, and each of those once.
+"""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fanci_torch.determinants.bits import pack, padded_positions, sign_of, unpack
+from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.determinants.operators import OperatorSet
+from fanci_torch.kernels.recursion import Level, Recursion
+
+# Small enough for the temporaries of the search to stay in cache.
+_STATES_AT_ONCE = 2**14
+
+
+def plan_exponential(operators: OperatorSet, occ: Tensor) -> Recursion:
+    """<m| exp(Σ_k w_k O_k) |vacuum> for commuting operators O_k and the rows m of `occ` (n, M).
+
+    An edge removes an operator that holds the state's lowest mode, so each partition counts once. The level
+    of a state is its number of modes.
+    """
+    flips = occ ^ operators.vacuum.to(occ.device)
+    graph = _Graph(operators.n_modes)
+    output = graph.request(pack(flips), flips.sum(1))
+    sizes = operators.flips.sum(1).to(occ.device)
+    while level := graph.highest_level():
+        edges = _removals(operators, graph.close(level), anchored=True)
+        graph.connect(level, edges, level - sizes[edges.operator], edges.operator)
+    return graph.finish(output, sign_of(operators.state_is_odd(flips)))
+
+
+def plan_product(operators: OperatorSet, n_factors: int, occ: Tensor) -> Recursion:
+    """<m| F_0 F_1 ... |vacuum> with F_p = Σ_k w[p, k] O_k, and w flattened, for the rows m of `occ` (n, M).
+
+    An edge removes the operator that the leftmost remaining factor supplied. The level of a state is the
+    number of factors that remain.
+    """
+    flips = occ ^ operators.vacuum.to(occ.device)
+    graph = _Graph(operators.n_modes)
+    output = graph.request(pack(flips), occ.new_full((len(occ),), n_factors, dtype=torch.int64))
+    while level := graph.highest_level():
+        edges = _removals(operators, graph.close(level), anchored=False)
+        weight = (n_factors - level) * len(operators) + edges.operator
+        graph.connect(level, edges, torch.full_like(weight, level - 1), weight)
+    return graph.finish(output, sign_of(operators.state_is_odd(flips)))
+
+
+class _Removals(NamedTuple):
+    child: Tensor
+    operator: Tensor
+    odd: Tensor
+    parent_bits: Tensor
+
+
+def _removals(operators: OperatorSet, states: Tensor, anchored: bool) -> _Removals:
+    """Every operator whose modes lie within each of the states (n, W), found by walking the trie."""
+    device = states.device
+    successor, ends_here = operators.trie.successor.to(device), operators.trie.operator.to(device)
+    found = []
+    for start in range(0, len(states), _STATES_AT_ONCE):
+        modes = padded_positions(unpack(states[start : start + _STATES_AT_ONCE], operators.n_modes)).int()
+        state = torch.arange(len(modes), device=device)
+        node, swaps = torch.ones_like(state, dtype=torch.int32), torch.zeros_like(state)
+        for depth in range(operators.trie.depth + 1):
+            if depth:
+                choices = modes[:, :1] if anchored and depth == 1 else modes.index_select(0, state)
+                links = node[:, None] * successor.shape[1] + choices
+                reached = successor.view(-1).index_select(0, links.flatten())
+                alive = reached.nonzero()[:, 0]
+                walker = alive // max(1, links.shape[1])
+                # The mode moves left past the state's modes that are not yet taken.
+                swaps = swaps.index_select(0, walker) + alive - walker * links.shape[1] - (depth - 1)
+                state, node = state.index_select(0, walker), reached.index_select(0, alive)
+            operator = ends_here.index_select(0, node)
+            done = (operator >= 0).nonzero()[:, 0]
+            found.append([column.index_select(0, done) for column in (state + start, operator, swaps)])
+    child, operator, swaps = (torch.cat(column) for column in zip(*found, strict=True))
+    odd = ((swaps & 1).bool() & operators.fermionic) ^ operators.odd.to(device)[operator]
+    parent_bits = states.index_select(0, child) ^ operators.bits.to(device).index_select(0, operator)
+    return _Removals(child, operator, odd, parent_bits)
+
+
+class _Graph:
+    """Collects requests for states by level, and numbers the nodes once all levels are known."""
+
+    def __init__(self, n_modes: int) -> None:
+        self._n_modes = n_modes
+        # For each level: the states wanted, the tensor that awaits their node numbers, and where in it.
+        self._requests: dict[int, list[tuple[Tensor, Tensor, Tensor]]] = defaultdict(list)
+        self._sizes: dict[int, int] = {}
+        self._ranks: dict[int, Tensor] = {}
+        self._edges: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
+
+    def request(self, states: Tensor, levels: Tensor) -> Tensor:
+        """A tensor that `finish` fills with the node of each state."""
+        nodes = torch.zeros_like(levels)
+        for level in torch.bincount(levels).nonzero()[:, 0].tolist():
+            where = (levels == level).nonzero()[:, 0]
+            self._requests[level].append((states.index_select(0, where), nodes, where))
+        return nodes
+
+    def highest_level(self) -> int:
+        return max(self._requests.keys() - self._sizes.keys(), default=0)
+
+    def close(self, level: int) -> Tensor:
+        """The distinct states of a level that takes no more requests."""
+        wanted = torch.cat([states for states, _, _ in self._requests[level]])
+        distinct, self._ranks[level] = BitSet.with_inverse(wanted, self._n_modes)
+        self._sizes[level] = len(distinct)
+        return distinct.bits
+
+    def connect(self, level: int, edges: _Removals, parent_levels: Tensor, weight: Tensor) -> None:
+        parent = self.request(edges.parent_bits, parent_levels)
+        self._edges[level] = (edges.child, parent, 2 * weight + edges.odd)
+
+    def finish(self, output: Tensor, sign: Tensor) -> Recursion:
+        # Level 0 is node 0, the vacuum. Whatever else is left there gets a node with no edges, worth 0.
+        stranded = False
+        for states, nodes, where in self._requests.get(0, []):
+            nodes[where] = states.any(1).long()
+            stranded |= bool(states.any())
+        levels = [Level(1, 1, output[:0], output[:0], output[:0])] if stranded else []
+        start = 1 + stranded
+        for level in sorted(self._sizes):
+            requests = self._requests[level]
+            ranks = self._ranks[level].split([len(where) for _, _, where in requests])
+            for (_, nodes, where), rank in zip(requests, ranks, strict=True):
+                nodes.index_copy_(0, where, start + rank)
+            levels.append(Level(start, self._sizes[level], *self._edges[level]))
+            start += self._sizes[level]
+        return Recursion(levels, output, sign)

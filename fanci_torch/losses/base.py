@@ -1,0 +1,83 @@
+"""What a loss is, and what it offers to an optimizer once it is bound to a model."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fanci_torch.ansatz.amplitudes import Amplitudes
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.parameters import RealParameters, model_dtype
+from fanci_torch.determinants.space import Space
+from fanci_torch.hamiltonian.action import hamiltonian_block
+from fanci_torch.hamiltonian.block import Block
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+
+
+@dataclass(frozen=True)
+class Problem:
+    model: Ansatz
+    ham: Hamiltonian
+    space: Space
+    budget: int
+
+    def block(self, space: Space, support: Space | None) -> Block:
+        model = self.model
+        return hamiltonian_block(self.ham, space, support, model._device, model_dtype(model), self.budget)
+
+
+class Evaluation(NamedTuple):
+    value: Tensor  # what is minimised; its first derivatives are exact
+    energy: Tensor  # E - E_ref
+    residual: Tensor  # r of the Linearisation
+
+
+class Linearisation(NamedTuple):
+    """value(θ + δ) ≈ value + 2 Re r†Jδ + Re (Jδ)†M(Jδ) for a real step δ (P,)."""
+
+    jacobian: Tensor  # J (n, P)
+    weighted: Tensor  # M J; the same tensor for a least-squares loss, where M = 1
+
+
+class Objective(ABC):
+    """A loss as a function of one model's parameters."""
+
+    # Whether the value is |r|², and whether r must vanish at a solution rather than just be least.
+    is_least_squares = True
+    has_root = False
+
+    def __init__(self, problem: Problem, block: Block, occ: Tensor) -> None:
+        self.problem, self.block = problem, block
+        self.amplitudes = Amplitudes(problem.model, occ, problem.budget)
+        self.parameters = RealParameters(problem.model)
+        self.n_determinants = len(block.rows)
+
+    @abstractmethod
+    def evaluate(self) -> Evaluation: ...
+
+    @abstractmethod
+    def linearise(self) -> Linearisation: ...
+
+
+class Loss(ABC):
+    """What training minimises."""
+
+    # A variational loss cuts the model off outside the space and reports its Rayleigh quotient.
+    _is_variational = True
+
+    @abstractmethod
+    def _bind(self, problem: Problem) -> Objective: ...
+
+    def __repr__(self) -> str:
+        return type(self).__name__
+
+
+def squared_norm(vector: Tensor) -> Tensor:
+    return torch.vdot(vector, vector).real
+
+
+def project_out(unit: Tensor, matrix: Tensor) -> Tensor:
+    """(1 - u u†) `matrix`, in place."""
+    return matrix.addr_(unit, unit.conj() @ matrix, alpha=-1)

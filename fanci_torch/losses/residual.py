@@ -1,0 +1,125 @@
+"""The projected Schrödinger equation."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from fanci_torch.ansatz.amplitudes import Amplitudes
+from fanci_torch.determinants.bits import pack
+from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.determinants.explicit import Explicit
+from fanci_torch.errors import IncompatibleError, require_choice
+from fanci_torch.losses.base import (
+    Evaluation,
+    Linearisation,
+    Loss,
+    Objective,
+    Problem,
+    project_out,
+    squared_norm,
+)
+from fanci_torch.losses.states import State, as_model, matching
+from fanci_torch.memory import CPU
+
+
+class Residual(Loss):
+    """Σ_m |r_m|² with r_m = <m|H - E|Ψ> / <Φ|Ψ>, for m in the space.
+
+    Dividing by <Φ|Ψ> fixes the normalisation, so Ψ = 0 is no solution.
+
+    Args:
+        energy: `projected` takes E = <Φ|H|Ψ> / <Φ|Ψ>. `free` makes E one more unknown; r is linear in it, so
+            it is solved for at every step. `auto` is `projected` for a square system or a given state, and
+            `free` otherwise.
+        state: Φ, as a model or a PySCF CI vector. The default is the reference determinant.
+    """
+
+    _is_variational = False
+
+    def __init__(self, energy: str = "auto", state: State | None = None) -> None:
+        self.energy = require_choice("The residual's energy", energy, ["auto", "projected", "free"])
+        self.state = state
+
+    def _bind(self, problem: Problem) -> Objective:
+        return ResidualObjective(problem, self)
+
+
+class ResidualObjective(Objective):
+    def __init__(self, problem: Problem, loss: Residual) -> None:
+        model, sector, space = problem.model, problem.ham.sector, problem.space
+        state_occ, state_values = _state_terms(problem, loss.state)
+        # <Φ|H|Ψ> needs the rows of Φ's determinants, whether or not they have an equation.
+        state_is_inside = bool(space.contains(sector, state_occ).all())
+        block = problem.block(space if state_is_inside else space | Explicit(state_occ), model.support)
+        super().__init__(problem, block, block.columns.occupations())
+
+        rows = block.rows
+        equations = rows.map(lambda occ: space._admits(sector, occ)).nonzero()[:, 0]
+        self.equations = rows if state_is_inside else BitSet(rows.bits[equations], rows.n_bits)
+        self.n_determinants = len(equations)
+        self._equations = equations.to(model._device)
+        self._row_columns = block.columns.find(rows.bits).to(model._device)
+        with torch.no_grad():
+            values = matching(state_values, self.amplitudes())
+        where = rows.find(pack(state_occ)).to(values.device)
+        self._bra = values.new_zeros(len(rows)).index_copy_(0, where, values.conj() / values.norm())
+
+        n_unknowns = 1 + sum(tensor.numel() for tensor in self.parameters.tensors)
+        # Only these ansätze have no redundant parameters, beyond CI's norm, to spoil the count.
+        counts_tell = model._is_linear or model._projection_space() is not None
+        self.has_root = counts_tell and state_is_inside and len(equations) <= n_unknowns - model._is_linear
+        is_projected = self.has_root or loss.state is not None
+        self._energy_is_free = loss.energy == "free" or (loss.energy == "auto" and not is_projected)
+        if len(equations) < n_unknowns - model._is_linear and len(block.columns) > len(rows):
+            warnings.warn(
+                f"There are {len(equations)} equations for {n_unknowns} unknowns, so the energy may depend on "
+                "the start. Use a larger space.",
+                stacklevel=2,
+            )
+
+    def _sides(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """<m|H - E_ref|Ψ> and <m|Ψ> on the rows, for overlaps (columns,) or their derivatives (columns, P)."""
+        return self.block.apply(values), values.index_select(0, self._row_columns)
+
+    def _solve(self, product: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """E - E_ref, r and <Φ|Ψ>."""
+        norm, projected = self._bra @ overlap, self._bra @ product
+        product, overlap = product[self._equations], overlap[self._equations]
+        energy = (
+            torch.vdot(overlap, product) / squared_norm(overlap) if self._energy_is_free else projected / norm
+        )
+        return energy, (product - energy * overlap) / norm, norm
+
+    def evaluate(self) -> Evaluation:
+        energy, residual, _ = self._solve(*self._sides(self.amplitudes()))
+        return Evaluation(squared_norm(residual), energy.detach().real, residual.detach())
+
+    def linearise(self) -> Linearisation:
+        product, overlap = self._sides(self.amplitudes().detach())
+        energy, residual, norm = self._solve(product, overlap)
+        d_product, d_overlap = self._sides(self.amplitudes.jacobian().to(overlap.dtype))
+        shifted = d_product.addcmul_(d_overlap, -energy)
+        jacobian = shifted[self._equations].addr_(residual, self._bra @ d_overlap, alpha=-1)
+        overlap = overlap[self._equations]
+        if self._energy_is_free:
+            # The free energy takes up whatever part of a step lies along <m|Ψ>.
+            project_out(overlap / overlap.norm(), jacobian)
+        else:
+            jacobian.addr_(overlap / norm, self._bra @ shifted, alpha=-1)
+        jacobian.div_(norm)
+        return Linearisation(jacobian, jacobian)
+
+
+def _state_terms(problem: Problem, state: State | None) -> tuple[Tensor, Tensor]:
+    """The determinants (n, 2K) and coefficients (n,) of Φ."""
+    sector = problem.ham.sector
+    if state is None:
+        return sector.reference[None].bool(), torch.ones(1, device=CPU)
+    model = as_model(state, sector)
+    occ = model.support.occupations(sector)
+    with torch.no_grad():
+        values = Amplitudes(model, occ, problem.budget)().cpu()
+    if not values.any():
+        raise IncompatibleError(f"The state Φ is 0 in the sector with {sector}.\nGive a state of that irrep.")
+    return occ[values != 0], values[values != 0]

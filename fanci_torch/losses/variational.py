@@ -1,0 +1,131 @@
+"""Losses of the normalised state ψ = Ψ / |Ψ| on a space."""
+
+import torch
+from torch import Tensor
+
+from fanci_torch.ansatz.amplitudes import Amplitudes
+from fanci_torch.determinants.string_spaces import Full
+from fanci_torch.errors import IncompatibleError
+from fanci_torch.losses.base import (
+    Evaluation,
+    Linearisation,
+    Loss,
+    Objective,
+    Problem,
+    project_out,
+    squared_norm,
+)
+from fanci_torch.losses.states import State, as_model, matching
+
+
+class Energy(Loss):
+    """The Rayleigh quotient <ψ|H|ψ>."""
+
+    def _bind(self, problem: Problem) -> Objective:
+        return EnergyObjective(problem)
+
+
+class Variance(Loss):
+    """<ψ|H²|ψ> - <ψ|H|ψ>², including all that H scatters out of the space. Any eigenstate is a minimum."""
+
+    def _bind(self, problem: Problem) -> Objective:
+        return _VarianceObjective(problem)
+
+
+class Overlap(Loss):
+    """1 - |<target|ψ>|², with both states normalised on the space.
+
+    `target` is a model, or a PySCF CI vector of shape (alpha strings, beta strings).
+    """
+
+    def __init__(self, target: State) -> None:
+        self.target = target
+
+    def _bind(self, problem: Problem) -> Objective:
+        return _OverlapObjective(problem, self.target)
+
+
+class _Normalised(Objective):
+    def __init__(self, problem: Problem, scatters: bool = False) -> None:
+        block = problem.block(problem.space, Full() if scatters else None)
+        super().__init__(problem, block, block.rows.occupations())
+
+    def _state(self) -> Tensor:
+        values = self.amplitudes()
+        return values / torch.linalg.vector_norm(values)
+
+    def _tangents(self) -> tuple[Tensor, Tensor]:
+        """ψ (n,), and its derivatives (n, P) without the part along ψ, which changes no loss."""
+        values = self.amplitudes().detach()
+        norm = torch.linalg.vector_norm(values)
+        return values / norm, project_out(
+            values / norm, self.amplitudes.jacobian().to(values.dtype).div_(norm)
+        )
+
+    def _energy(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """E - E_ref and (H - E)ψ, outside the autograd graph."""
+        state = state.detach()
+        product = self.block.apply(state)
+        energy = torch.vdot(state, product).real
+        return energy, product - energy * state
+
+
+class EnergyObjective(_Normalised):
+    is_least_squares = False
+
+    def evaluate(self) -> Evaluation:
+        state = self._state()
+        energy, residual = self._energy(state)
+        # The added term is 0 and has the energy's gradient, which spares the backward pass a product with H.
+        return Evaluation(energy + 2 * torch.vdot(residual, state - state.detach()).real, energy, residual)
+
+    def linearise(self) -> Linearisation:
+        state, tangents = self._tangents()
+        return Linearisation(tangents, self.block.apply(tangents).addcmul_(tangents, -self._energy(state)[0]))
+
+
+class _VarianceObjective(_Normalised):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, scatters=True)
+        self._inside = self.block.columns.find(self.block.rows.bits).to(problem.model._device)
+
+    def _scattered(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        product = self.block.apply(state, transposed=True)
+        energy = torch.vdot(state, product[self._inside]).real
+        return energy, product.index_add(0, self._inside, -energy * state)
+
+    def evaluate(self) -> Evaluation:
+        energy, residual = self._scattered(self._state())
+        return Evaluation(squared_norm(residual), energy.detach(), residual.detach())
+
+    def linearise(self) -> Linearisation:
+        state, tangents = self._tangents()
+        energy, _ = self._scattered(state)
+        jacobian = self.block.apply(tangents, transposed=True).index_add_(0, self._inside, -energy * tangents)
+        embedded = state.new_zeros(len(jacobian)).index_copy_(0, self._inside, state)
+        project_out(embedded, jacobian)
+        return Linearisation(jacobian, jacobian)
+
+
+class _OverlapObjective(_Normalised):
+    def __init__(self, problem: Problem, target: State) -> None:
+        super().__init__(problem)
+        with torch.no_grad():
+            values = Amplitudes(
+                as_model(target, problem.ham.sector), self.block.rows.occupations(), problem.budget
+            )()
+            values = matching(values, self.amplitudes())
+        if not values.any():
+            raise IncompatibleError(
+                f"The target is 0 on all of {problem.space}.\nChoose another space or target."
+            )
+        self._target = values / torch.linalg.vector_norm(values)
+
+    def evaluate(self) -> Evaluation:
+        state = self._state()
+        residual = state - self._target * torch.vdot(self._target, state)
+        return Evaluation(squared_norm(residual), self._energy(state)[0], residual.detach())
+
+    def linearise(self) -> Linearisation:
+        jacobian = project_out(self._target, self._tangents()[1])
+        return Linearisation(jacobian, jacobian)

@@ -1,0 +1,45 @@
+"""Two limits: a budget that sets the size of chunks, and the machine's memory, which refuses a job."""
+
+import contextlib
+import functools
+import os
+import resource
+from collections.abc import Iterator
+from decimal import Decimal
+from pathlib import Path
+
+import torch
+
+from fanci_torch.errors import TooLargeError
+
+CPU = torch.device("cpu")
+GB = 2**30
+DEFAULT_BUDGET = 2 * GB
+
+
+def chunks(count: int, bytes_each: int, budget: int) -> Iterator[slice]:
+    """Slices of range(count) that each fit the budget. There is always at least one."""
+    size = max(1, budget // max(1, bytes_each))
+    for start in range(0, max(count, 1), size):
+        yield slice(start, min(start + size, count))
+
+
+def require_memory(n_bytes: int, what: str, way_out: str, device: torch.device = CPU) -> None:
+    limit = torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else _host_memory()
+    if n_bytes > limit:
+        # Decimal, because the size of a full space can overflow a float.
+        needed = Decimal(n_bytes) / GB
+        raise TooLargeError(
+            f"{what} needs about {needed:.3g} GB, and there are {limit / GB:.3g} GB.\n{way_out}"
+        )
+
+
+@functools.cache
+def _host_memory() -> int:
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if address_space != resource.RLIM_INFINITY:
+        limits.append(address_space)
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)

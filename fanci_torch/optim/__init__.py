@@ -1,0 +1,8 @@
+"""Steps that use a loss's gradient, residual or Jacobian. They know no ansatz by name."""
+
+from fanci_torch.optim.davidson import Davidson
+from fanci_torch.optim.diis import DIIS
+from fanci_torch.optim.first_order import Torch
+from fanci_torch.optim.gauss_newton import GaussNewton
+
+__all__ = ["DIIS", "Davidson", "GaussNewton", "Torch"]

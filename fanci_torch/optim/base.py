@@ -1,0 +1,60 @@
+"""What the trainer asks of an optimizer."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.losses.base import Evaluation, Loss, Objective
+
+
+class Report(NamedTuple):
+    """The state of the model as it stands."""
+
+    energy: float  # E - E_ref
+    loss: float
+    residual_norm: float
+    # Half the norm of the loss's gradient, which for the energy of a CI is |(H - E)ψ|. None if not computed.
+    gradient_norm: float | None
+
+    @classmethod
+    def of(cls, evaluation: Evaluation, gradient: Tensor | None = None) -> "Report":
+        scalars = [
+            evaluation.energy,
+            evaluation.value.detach(),
+            torch.linalg.vector_norm(evaluation.residual),
+        ]
+        scalars += [] if gradient is None else [torch.linalg.vector_norm(gradient) / 2]
+        # One transfer from the device for all of them.
+        energy, loss, residual_norm, *rest = torch.stack(scalars).tolist()
+        return cls(energy, loss, residual_norm, rest[0] if rest else None)
+
+
+class Stepper(ABC):
+    """The state of one optimisation."""
+
+    report: Report
+
+    @abstractmethod
+    def step(self) -> bool:
+        """Advance and renew `report`. False means that no step improves the loss."""
+
+    def write_back(self) -> None:  # noqa: B027
+        """Put the current solution into the model, for a stepper that holds it elsewhere."""
+
+
+class Optimizer(ABC):
+    """The settings of an optimisation method."""
+
+    _default_max_steps = 200
+
+    def _check(self, model: Ansatz, loss: Loss) -> None:  # noqa: B027
+        """Refuse a pairing that cannot work."""
+
+    @abstractmethod
+    def _start(self, objective: Objective, max_steps: int) -> Stepper: ...
+
+    def __repr__(self) -> str:
+        return type(self).__name__

@@ -1,0 +1,158 @@
+"""Davidson's eigensolver, for ansätze that are linear in their parameters."""
+
+import torch
+from torch import Tensor
+
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.determinants.string_spaces import Excitation
+from fanci_torch.errors import IncompatibleError, require_choice, require_int
+from fanci_torch.hamiltonian.action import spin_averaged_energies
+from fanci_torch.hamiltonian.stored_block import square_matrix
+from fanci_torch.losses.base import Loss, Objective
+from fanci_torch.losses.variational import Energy
+from fanci_torch.memory import require_memory
+from fanci_torch.optim.base import Optimizer, Report, Stepper
+
+_GUESS_DETERMINANTS = 400
+# Two states that overlap by more than this share their symmetry.
+_OVERLAP = 1e-3
+
+
+class Davidson(Optimizer):
+    """Finds an eigenvector of H on the space, keeping at most `subspace` vectors.
+
+    `root="lowest"` seeks the lowest of any spin. `root="start"` seeks the lowest with the spin and symmetry of
+    the model's start. `auto` is `start` for an excitation space, where truncation can put a high-spin state
+    below the reference's, and `lowest` otherwise.
+    """
+
+    _default_max_steps = 1000
+
+    def __init__(self, subspace: int = 20, root: str = "auto") -> None:
+        self.root = require_choice("root", root, ["auto", "lowest", "start"])
+        self.subspace = require_int("subspace", subspace, 8)
+
+    def _check(self, model: Ansatz, loss: Loss) -> None:
+        if not model._is_linear:
+            raise IncompatibleError(
+                f"Davidson needs an ansatz that is linear in its parameters, and {model._name} is not.\n"
+                "Use optimizer=gauss_newton or optimizer=lbfgs, or a CI ansatz."
+            )
+        if not isinstance(loss, Energy):
+            raise IncompatibleError(
+                f"Davidson minimises the energy, and the loss is {loss}.\n"
+                "Use loss=energy, or optimizer=gauss_newton or optimizer=lbfgs."
+            )
+
+    def _start(self, objective: Objective, max_steps: int) -> Stepper:
+        is_truncated = isinstance(objective.problem.space, Excitation)
+        return _Stepper(
+            objective, self.subspace, self.root == "start" or (self.root == "auto" and is_truncated)
+        )
+
+
+class _Stepper(Stepper):
+    """Follows the model's own state and, if that differs in symmetry, the guess from the lowest determinants.
+
+    H and the preconditioner keep symmetries that the sector does not name, spin among them. A single start
+    could therefore settle on an excited state.
+    """
+
+    def __init__(self, objective: Objective, subspace: int, keep_symmetry: bool) -> None:
+        self._objective = objective
+        state = objective.amplitudes().detach()
+        state = state / state.norm()
+        n_bytes = (2 * subspace + 8) * state.nbytes
+        require_memory(
+            n_bytes, "Davidson's subspace", "Lower optimizer.subspace or use a smaller space.", state.device
+        )
+        diagonal = spin_averaged_energies(objective.problem.ham, objective.block.rows)
+        self._diagonal = diagonal.to(state.device, state.dtype.to_real())
+        self._basis, self._products = state.new_empty((2, min(subspace, len(state)), len(state)))
+        self._matrix = state.new_zeros((len(self._basis),) * 2)
+        self._size, self._n_roots = 0, 1
+        self._extend(state)
+        self._diagonalise()
+        self._guess: Tensor | None = self._lowest_determinants(diagonal, state if keep_symmetry else None).to(
+            state
+        )
+        # The start is not yet known to be the lowest state, however small its residual.
+        self.report = self.report._replace(gradient_norm=None)
+
+    def _lowest_determinants(self, diagonal: Tensor, like: Tensor | None) -> Tensor:
+        """The lowest eigenvector among the determinants of lowest energy; the lowest to overlap `like`, if given."""
+        problem, rows = self._objective.problem, self._objective.block.rows
+        # Cutting between equal energies would break the symmetry that they share.
+        cut = diagonal.kthvalue(min(_GUESS_DETERMINANTS + 1, len(diagonal))).values
+        chosen = (diagonal < cut - 1e-9) | (len(diagonal) <= _GUESS_DETERMINANTS)
+        chosen[diagonal.argmin()] = True
+        lowest = BitSet(rows.bits[chosen], rows.n_bits)
+        matrix = square_matrix(
+            problem.ham, lowest, problem.space._is_paired, problem.ham.reference_energy, problem.budget
+        )
+        vectors, where = torch.linalg.eigh(matrix.to_dense()).eigenvectors.T, rows.find(lowest.bits)
+        root = 0
+        if like is not None:
+            like = like.cpu()[where]
+            root = int(((vectors.to(like) @ like).abs() > _OVERLAP).byte().argmax())
+        return torch.zeros_like(diagonal).index_copy_(0, where, vectors[root])
+
+    def step(self) -> bool:
+        if self._guess is not None:
+            self._n_roots = 1 if abs(torch.vdot(self._guess, self._vectors[0])) > _OVERLAP else 2
+            self._extend(self._guess)
+            self._guess = None
+            self._diagonalise()
+            return True
+        if self._size + self._n_roots > len(self._basis) < self._basis.shape[1]:
+            self._restart()
+        grew = False
+        for energy, residual in zip(self._energies, self._residuals, strict=True):
+            gaps = (self._diagonal - energy).abs().clamp(min=1e-2)
+            grew |= self._extend(residual / gaps) or self._extend(residual)
+        self._diagonalise()
+        return grew
+
+    def _extend(self, vector: Tensor) -> bool:
+        """Add what is new in `vector` to the basis."""
+        size, basis = self._size, self._basis[: self._size]
+        vector = vector / vector.norm()
+        for _ in range(2):
+            vector = vector - (basis @ vector.conj()).conj() @ basis
+            norm = vector.norm()
+            if size == len(self._basis) or not norm > 100 * torch.finfo(norm.dtype).eps:
+                return False
+            vector = vector / norm
+            if norm > 0.5:
+                break
+        self._basis[size], self._products[size] = vector, self._objective.block.apply(vector)
+        self._matrix[size, : size + 1] = self._basis[: size + 1] @ self._products[size].conj()
+        self._size += 1
+        return True
+
+    def _diagonalise(self) -> None:
+        size = self._size
+        self._spectrum, self._rotation = torch.linalg.eigh(self._matrix[:size, :size])
+        self._energies, ritz = self._spectrum[: self._n_roots], self._rotation.T[: self._n_roots]
+        self._vectors = ritz @ self._basis[:size]
+        self._residuals = ritz @ self._products[:size] - self._energies[:, None] * self._vectors
+        energies, norms = torch.stack([self._energies, self._residuals.norm(dim=1)]).tolist()
+        # The second state is dropped once it clearly cannot fall below the first.
+        if len(norms) == 2 and norms[1] < min(1e-3, 0.1 * (energies[1] - energies[0])):
+            self._n_roots = 1
+        self.report = Report(energies[0], energies[0], norms[0], max(norms[: self._n_roots]))
+
+    def _restart(self) -> None:
+        keep = len(self._basis) // 3
+        rotation = self._rotation.T[:keep]
+        for vectors in (self._basis, self._products):
+            vectors[:keep] = rotation @ vectors[: self._size]
+        self._matrix.zero_().diagonal()[:keep] = self._spectrum[:keep]
+        self._size = keep
+
+    def write_back(self) -> None:
+        vector = self._vectors[0]
+        largest = vector[vector.abs().argmax()]
+        occ = self._objective.block.rows.occupations().to(vector.device)
+        self._objective.problem.model._assign(occ, vector * largest.sgn().conj())

@@ -1,0 +1,130 @@
+"""Levenberg-Marquardt steps."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from fanci_torch.ansatz.parameters import model_dtype
+from fanci_torch.errors import require_int, require_positive
+from fanci_torch.losses.base import Evaluation, Linearisation, Objective
+from fanci_torch.memory import require_memory
+from fanci_torch.optim.base import Optimizer, Report, Stepper
+
+Solver = Callable[[Tensor], Tensor]
+
+
+class GaussNewton(Optimizer):
+    """Solves (Jᵀ M J + λ) δ = -Jᵀ r, with M = 1 for a least-squares loss and M = H - E for the energy.
+
+    λ starts at `damping` and adapts, so that the loss falls at every step. Each step is followed by up to
+    `corrections` cheap ones with the same matrix and a new r, which bend it along a curved valley.
+    """
+
+    _default_max_steps = 500
+
+    def __init__(self, damping: float = 1e-3, corrections: int = 8) -> None:
+        self.damping = require_positive("damping", damping)
+        self.corrections = require_int("corrections", corrections)
+
+    def _start(self, objective: Objective, max_steps: int) -> Stepper:
+        model, n_rows, n_parameters = (
+            objective.problem.model,
+            len(objective.block.columns),
+            len(objective.parameters),
+        )
+        require_memory(
+            4 * n_rows * n_parameters * model_dtype(model).itemsize,
+            f"The Jacobian of {n_rows:,} determinants by {n_parameters:,} parameters",
+            "Use optimizer=lbfgs, or optimizer=diis for coupled cluster; neither builds it.",
+            model._device,
+        )
+        return _Stepper(objective, self)
+
+
+class _Stepper(Stepper):
+    def __init__(self, objective: Objective, settings: GaussNewton) -> None:
+        self._objective, self._damping, self._corrections = objective, settings.damping, settings.corrections
+        self._measure()
+
+    def _measure(self) -> None:
+        self._here = self._objective.evaluate()
+        self.report = Report.of(self._here, self._objective.parameters.gradient(self._here.value))
+
+    def step(self) -> bool:
+        parameters = self._objective.parameters
+        origin = parameters.get()
+        with torch.no_grad():
+            equations = _NormalEquations(self._objective.linearise())
+            self._damping = max(self._damping, equations.least_damping)
+            for _ in range(30):
+                solve = equations.solver(self._damping)
+                if solve and (step := self._try(origin, equations, solve)) is not None:
+                    break
+                self._damping *= 4
+            else:
+                parameters.set(origin)
+                return False
+        parameters.set(origin + step)
+        self._measure()
+        return True
+
+    def _try(self, origin: Tensor, equations: "_NormalEquations", solve: Solver) -> Tensor | None:
+        """A step that lowers the loss, with λ adapted to how well it was predicted; or None."""
+        slope = equations.slope(self._here)
+        step = -solve(slope)
+        predicted = float(self._damping * step @ step - slope @ step)
+        best, lowest = None, float("inf")
+        for _ in range(1 + self._corrections):
+            self._objective.parameters.set(origin + step)
+            trial = self._objective.evaluate()
+            if not (value := float(trial.value)) < lowest:
+                break
+            gained, best, lowest = lowest - value, step, value
+            if gained < 0.01 * predicted and not self._objective.has_root:
+                break
+            step = step - solve(equations.slope(trial) + self._damping * step)
+        if not (predicted > 0 and lowest < self.report.loss):
+            return None
+        agreement = (self.report.loss - lowest) / predicted
+        self._damping *= max(1 / 5, 1 - (2 * min(agreement, 1) - 1) ** 3)
+        return best
+
+
+class _NormalEquations:
+    """Jᵀ M J + λ, factorised over the parameters or over the determinants, whichever are fewer."""
+
+    def __init__(self, linearisation: Linearisation) -> None:
+        self._jacobian, self._weighted = map(_real_rows, linearisation)
+        self._is_tall = len(self._jacobian) >= self._jacobian.shape[1]
+        self._gram = self._jacobian.T @ self._weighted if self._is_tall else self._weighted @ self._jacobian.T
+        # Below this, rounding in the matrix outweighs the damping.
+        self.least_damping = 16 * torch.finfo(self._gram.dtype).eps * float(self._gram.diagonal().abs().max())
+
+    def slope(self, evaluation: Evaluation) -> Tensor:
+        return _real_rows(evaluation.residual) @ self._jacobian
+
+    def solver(self, damping: float) -> Solver | None:
+        """The product with the inverse, or None if λ is too small for there to be one."""
+        matrix = self._gram.clone()
+        matrix.diagonal().add_(damping)
+        if self._is_tall:
+            factor, failed = torch.linalg.cholesky_ex(matrix)
+            return None if failed else lambda vector: _cholesky_solve(factor, vector)
+        lu, pivots, failed = torch.linalg.lu_factor_ex(matrix)
+
+        def woodbury(vector: Tensor) -> Tensor:
+            inner = torch.linalg.lu_solve(lu, pivots, (self._weighted @ vector)[:, None])[:, 0]
+            return (vector - inner @ self._jacobian) / damping
+
+        return None if failed else woodbury
+
+
+def _cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:
+    # torch.cholesky_solve copies the factor at every call.
+    half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
+    return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
+
+
+def _real_rows(tensor: Tensor) -> Tensor:
+    return torch.cat([tensor.real, tensor.imag]) if tensor.is_complex() else tensor

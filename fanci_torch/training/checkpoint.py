@@ -1,0 +1,96 @@
+"""Checkpoints: tensors and plain values from which a model is built again. docs/files.md gives the format."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.description import describe, rebuild
+from fanci_torch.errors import CheckpointError
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.memory import CPU
+from fanci_torch.training.placement import resolve_device, seeded
+from fanci_torch.training.result import Result
+
+FORMAT = "fanci-torch"
+FORMAT_VERSION = 1
+
+
+def checkpoint_contents(result: Result, ham: Hamiltonian, config: Mapping[str, Any]) -> dict[str, Any]:
+    model = result.model
+    cutoffs = {name: part._cutoff for name, part in model.named_modules() if isinstance(part, Ansatz)}
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "model": describe(model),
+        "state": {name: tensor.detach().cpu() for name, tensor in model.state_dict().items()},
+        "cutoffs": {name: describe(space) for name, space in cutoffs.items()},
+        "frozen": [name for name, tensor in model.named_parameters() if not tensor.requires_grad],
+        "orbitals": _plain(ham.orbitals),
+        "config": _plain(config),
+        "result": result.to_dict(),
+    }
+
+
+def load(path: str | os.PathLike[str], device: str | torch.device = "cpu") -> Ansatz:
+    """The model in a checkpoint, or in the checkpoint of a run directory, ready to call."""
+    target, file = resolve_device(device), Path(path).expanduser()
+    file = file / "checkpoint.pt" if file.is_dir() else file
+    contents = _read(file)
+    try:
+        # Constructors draw their starting noise, which must not disturb the caller's random numbers.
+        with seeded(0, CPU):
+            model = rebuild(contents["model"])
+        if not isinstance(model, Ansatz):
+            raise TypeError(f"it describes a {type(model).__name__}")
+        for name, tensor in model.state_dict(keep_vars=True).items():
+            tensor.data = tensor.data.to(contents["state"][name].dtype)
+        model.load_state_dict(contents["state"])
+        for name, space in contents["cutoffs"].items():
+            model.get_submodule(name)._cutoff = rebuild(space)
+        for name in contents["frozen"]:
+            model.get_parameter(name).requires_grad_(False)
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise CheckpointError(
+            f"The model in {file} cannot be rebuilt: {type(error).__name__}: {error}\n"
+            "The file is damaged, or the ansatz's class has changed since it was written."
+        ) from error
+    return model.to(target)
+
+
+def _read(file: Path) -> dict[str, Any]:
+    if not file.is_file():
+        raise CheckpointError(
+            f"There is no checkpoint at {file}.\nGive a run directory or its checkpoint.pt."
+        )
+    try:
+        contents = torch.load(file, map_location=CPU, weights_only=True)
+    # A damaged pickle can fail in almost any way.
+    except Exception as error:
+        raise CheckpointError(
+            f"{file} is damaged, or holds more than tensors and plain values.\n"
+            "Use a checkpoint.pt as fanci wrote it."
+        ) from error
+    if not isinstance(contents, dict) or contents.get("format") != FORMAT:
+        raise CheckpointError(f"{file} is not a fanci-torch checkpoint.\nUse the checkpoint.pt of a run.")
+    if contents.get("format_version") != FORMAT_VERSION:
+        raise CheckpointError(
+            f"{file} has format version {contents.get('format_version')}, and this release reads version "
+            f"{FORMAT_VERSION}.\nUpgrade fanci-torch."
+        )
+    return contents
+
+
+def _plain(value: Any) -> Any:
+    """`value` with anything that `weights_only=True` would refuse turned into lists or text."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    return value if value is None or isinstance(value, torch.Tensor | str | int | float) else str(value)

@@ -1,0 +1,93 @@
+"""The space, loss and optimizer of a run: what was asked for, and what suits the ansatz for the rest."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.parameters import RealParameters, model_dtype
+from fanci_torch.determinants.seniority import Seniority
+from fanci_torch.determinants.space import Space, members
+from fanci_torch.determinants.string_spaces import Excitation, Full
+from fanci_torch.errors import IncompatibleError, require_choice
+from fanci_torch.losses import Energy, Residual, Variance
+from fanci_torch.losses.base import Loss
+from fanci_torch.optim import DIIS, Davidson, GaussNewton, Torch
+from fanci_torch.optim.base import Optimizer
+
+_SPACES: dict[str, Callable[[], Space]] = {"full": Full, "excitation": Excitation, "seniority": Seniority}
+_LOSSES: dict[str, Callable[[], Loss]] = {"residual": Residual, "energy": Energy, "variance": Variance}
+_OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
+    "adam": lambda: Torch("Adam", lr=1e-2, schedule="CosineAnnealingLR"),
+    "lbfgs": lambda: Torch("LBFGS"),
+    "gauss_newton": GaussNewton,
+    "diis": DIIS,
+    "davidson": Davidson,
+}
+# Gauss-Newton is the default while a step takes about a second on two cores.
+_GAUSS_NEWTON_FLOPS = 5e10
+
+
+class Choices(NamedTuple):
+    space: Space
+    cutoff: Space
+    loss: Loss
+    optimizer: Optimizer
+
+
+def choose(model: Ansatz, space: Any, loss: Any, optimizer: Any, budget: int) -> Choices:
+    """Fill in what is None, and refuse a pairing that cannot work."""
+    space, loss = _named("space", space, Space, _SPACES), _named("loss", loss, Loss, _LOSSES)
+    if callable(optimizer):
+        optimizer = optimizer() if optimizer in _OPTIMIZERS.values() else Torch(optimizer)
+    optimizer = _named("optimizer", optimizer, Optimizer, _OPTIMIZERS)
+    support, projection = model._formula_support(), model._projection_space()
+    if loss is None:
+        by_projection = isinstance(optimizer, DIIS) or (
+            projection is not None and not isinstance(optimizer, Davidson)
+        )
+        loss = Residual() if by_projection else Energy()
+
+    if loss._is_variational:
+        cutoff = space or Full()
+        space = support if space is None or space is support else support & space
+    else:
+        cutoff, space = Full(), space or projection or support
+    if optimizer is None:
+        optimizer = _default_optimizer(model, space, loss, budget)
+    optimizer._check(model, loss)
+    if isinstance(optimizer, DIIS) and not _is_square(model, space):
+        raise IncompatibleError(
+            f"DIIS needs just one equation for each parameter of {model._name}, and {space} gives others.\n"
+            "Leave the space at its default, or use optimizer=gauss_newton for a least-squares solution."
+        )
+    return Choices(space, cutoff, loss, optimizer)
+
+
+def _named(kind: str, choice: Any, base: type, presets: dict[str, Any]) -> Any:
+    if choice is None or isinstance(choice, base):
+        return choice
+    name = require_choice(f"A {kind} given by name", choice, ["auto", *presets])
+    return None if name == "auto" else presets[name]()
+
+
+def _default_optimizer(model: Ansatz, space: Space, loss: Loss, budget: int) -> Optimizer:
+    if model._is_linear and isinstance(loss, Energy):
+        return Davidson()
+    if isinstance(loss, Residual) and model._projection_space() is not None and _is_square(model, space):
+        return DIIS()
+    n_parameters, n_rows = len(RealParameters(model)), space._estimate(model.sector)
+    # The residual and the variance also need the determinants that H reaches from the space.
+    if isinstance(loss, Residual | Variance):
+        reach = model._formula_support() if isinstance(loss, Residual) else Full()
+        n_rows = max(n_rows, min(reach._estimate(model.sector), 100 * n_rows))
+    fits = 4 * n_rows * n_parameters * model_dtype(model).itemsize <= budget
+    is_quick = 2 * n_rows * n_parameters * min(n_rows, n_parameters) <= _GAUSS_NEWTON_FLOPS
+    return GaussNewton() if fits and is_quick else _OPTIMIZERS["lbfgs"]()
+
+
+def _is_square(model: Ansatz, space: Space) -> bool:
+    """Whether `space` holds just the determinants that the model's parameters lead."""
+    own, sector = model._projection_space() or model._formula_support(), model.sector
+    if space._estimate(sector) > 100 * own._estimate(sector):
+        return False
+    return members(space, sector).bits.equal(members(own, sector).bits)

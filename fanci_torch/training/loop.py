@@ -1,0 +1,109 @@
+"""The loop that steps an optimizer and keeps the last good state."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import torch
+
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.parameters import count_real
+from fanci_torch.errors import IncompatibleError
+from fanci_torch.losses.base import Objective
+from fanci_torch.optim.base import Optimizer, Report, Stepper
+from fanci_torch.training.result import Result, Step
+from fanci_torch.training.stopping import Stopping, Verdict
+
+Callback = Callable[[Step, Ansatz], object]
+
+
+class Loop:
+    def __init__(self, objective: Objective, optimizer: Optimizer, max_steps: int, started: float) -> None:
+        self._objective, self._started = objective, started
+        self._stepper = (
+            optimizer._start(objective, max_steps) if len(objective.parameters) else _Still(objective)
+        )
+        if not _is_finite(self._stepper.report):
+            raise IncompatibleError(
+                "The loss is not finite at the start: the model is 0 on the space or on the state Φ that "
+                "normalises it, or it overflows.\nChange the model's start (ansatz.noise) or the space."
+            )
+        self._history: list[Step] = []
+        self._verdict = Verdict(False, "it was interrupted")
+        self._record()
+
+    def run(
+        self, stopping: Stopping, observers: Sequence[Callable[[Step], None]], callbacks: Sequence[Callback]
+    ) -> None:
+        model, advanced = self._objective.problem.model, True
+        while True:
+            step = self._history[-1]
+            for observe in observers:
+                observe(step)
+            if callbacks:
+                self._stepper.write_back()
+            stop_wanted = True in [callback(step, model) for callback in callbacks]
+            verdict = stopping.verdict(self._stepper.report, step.step, step.seconds, advanced)
+            if verdict or stop_wanted:
+                self._verdict = verdict or Verdict(False, "a callback stopped it")
+                return
+            advanced = self._stepper.step()
+            if not _is_finite(self._stepper.report):
+                self._verdict = Verdict(False, "a step made the loss NaN or infinite, and was undone")
+                return
+            self._record()
+
+    def _record(self) -> None:
+        objective, report = self._objective, self._stepper.report
+        offset = objective.problem.ham.reference_energy
+        reports_gradient = not objective.is_least_squares and report.gradient_norm is not None
+        step = Step(
+            step=len(self._history),
+            seconds=time.perf_counter() - self._started,
+            energy=offset + report.energy,
+            loss=report.loss + (0 if objective.is_least_squares else offset),
+            residual_norm=report.gradient_norm if reports_gradient else report.residual_norm,
+        )
+        self._good = [tensor.detach().clone() for tensor in objective.parameters.tensors]
+        self._history.append(step)
+
+    def finish(self, is_variational: bool, directory: Path | None) -> Result:
+        """Put the model in the state of the last recorded step, and report that."""
+        problem, last = self._objective.problem, self._history[-1]
+        for tensor, good in zip(self._objective.parameters.tensors, self._good, strict=True):
+            tensor.data.copy_(good)
+            tensor.grad = None
+        self._stepper.write_back()
+        return Result(
+            energy=last.energy,
+            energy_kind="variational" if is_variational else "projected",
+            reference_energy=problem.ham.reference_energy,
+            converged=self._verdict.converged,
+            stop_reason=self._verdict.reason,
+            steps=last.step,
+            residual_norm=last.residual_norm,
+            loss=last.loss,
+            n_parameters=count_real(problem.model.parameters()),
+            n_determinants=self._objective.n_determinants,
+            seconds=time.perf_counter() - self._started,
+            irrep=problem.ham.sector.irrep_name,
+            model=problem.model,
+            history=self._history,
+            directory=directory,
+        )
+
+
+class _Still(Stepper):
+    """For a model with nothing to train, such as CC with no virtual orbitals."""
+
+    def __init__(self, objective: Objective) -> None:
+        with torch.no_grad():
+            self.report = Report.of(objective.evaluate())._replace(gradient_norm=0.0)
+
+    def step(self) -> bool:
+        return False
+
+
+def _is_finite(report: Report) -> bool:
+    return all(math.isfinite(value) for value in report if value is not None)

@@ -1,0 +1,44 @@
+"""What a run reports, step by step and at the end."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from fanci_torch.ansatz.base import Ansatz
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    """One row of metrics.csv. Step 0 is the start."""
+
+    step: int
+    seconds: float
+    energy: float
+    loss: float
+    residual_norm: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """The keys of result.json, then the trained model, the steps and the run directory."""
+
+    energy: float
+    energy_kind: str
+    reference_energy: float
+    converged: bool
+    stop_reason: str
+    steps: int
+    residual_norm: float
+    loss: float
+    n_parameters: int
+    n_determinants: int
+    seconds: float
+    irrep: str | None
+    model: Ansatz = field(repr=False)
+    history: list[Step] = field(repr=False)
+    directory: Path | None = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What result.json holds."""
+        return {key.name: getattr(self, key.name) for key in dataclasses.fields(self) if key.repr}
