@@ -1,8 +1,11 @@
 """Multideterminant wavefunctions as PyTorch modules."""
 
+import importlib
 from collections.abc import Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING
 
-from fanci_torch import ansatz, losses, optim, spaces, systems
+from fanci_torch import ansatz, losses, optim, spaces
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import FanciError
@@ -10,6 +13,9 @@ from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.training.checkpoint import load
 from fanci_torch.training.result import Result
 from fanci_torch.training.trainer import train
+
+if TYPE_CHECKING:
+    from fanci_torch import systems
 
 __all__ = [
     "Ansatz",
@@ -34,3 +40,10 @@ def run(overrides: Sequence[str] = ()) -> Result:
     from fanci_torch.app.compose import run_overrides
 
     return run_overrides(overrides)
+
+
+def __getattr__(name: str) -> ModuleType:
+    # On demand, so that loading a checkpoint does not import PySCF.
+    if name == "systems":
+        return importlib.import_module("fanci_torch.systems")
+    raise AttributeError(f"module 'fanci_torch' has no attribute {name!r}")

@@ -88,7 +88,5 @@ def _find_class(name: str) -> type[Described]:
     namesakes = [cls for key, cls in _CLASSES.items() if module and key.endswith(f":{bare}")]
     if len(namesakes) == 1:
         return namesakes[0]
-    way_out = (
-        f"Import or define it (it came from {module}) before loading." if module else "Upgrade fanci-torch."
-    )
+    way_out = f"Import or define it (it came from {module}) before loading." if module else "Upgrade fanci-torch."
     raise CheckpointError(f"The checkpoint holds a {bare}, and that class is not defined here.\n{way_out}")

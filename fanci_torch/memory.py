@@ -29,9 +29,7 @@ def require_memory(n_bytes: int, what: str, way_out: str, device: torch.device =
     if n_bytes > limit:
         # Decimal, because the size of a full space can overflow a float.
         needed = Decimal(n_bytes) / GB
-        raise TooLargeError(
-            f"{what} needs about {needed:.3g} GB, and there are {limit / GB:.3g} GB.\n{way_out}"
-        )
+        raise TooLargeError(f"{what} needs about {needed:.3g} GB, and there are {limit / GB:.3g} GB.\n{way_out}")
 
 
 @functools.cache

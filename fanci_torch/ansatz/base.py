@@ -43,9 +43,7 @@ class Ansatz(Described, nn.Module):
         occ = torch.as_tensor(occ, device=self._device)
         width = self.sector.n_spin_orbitals
         if occ.shape[-1:] != (width,):
-            raise InputError(
-                f"Occupations must have shape (..., {width}), alpha then beta, not {tuple(occ.shape)}."
-            )
+            raise InputError(f"Occupations must have shape (..., {width}), alpha then beta, not {tuple(occ.shape)}.")
         if occ.dtype != torch.bool and ((occ != 0) & (occ != 1)).any():
             raise InputError("Occupations must be 0 or 1: give alpha and beta orbitals separately.")
         return Amplitudes(self, occ.reshape(-1, width).bool(), DEFAULT_BUDGET)().reshape(occ.shape[:-1])

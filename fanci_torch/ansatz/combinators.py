@@ -3,7 +3,6 @@
 import functools
 import math
 import operator
-from collections.abc import Callable
 
 from torch import Tensor
 
@@ -18,7 +17,6 @@ class _Combination(Ansatz):
     """Holds its parts as children, named by keyword or numbered, and shares their parameters."""
 
     _symbol: str
-    _combine_supports: Callable[[Space, Space], Space]
 
     def __init__(self, *parts: Ansatz, **named: Ansatz) -> None:
         children = {str(index): part for index, part in enumerate(parts)} | named
@@ -35,9 +33,6 @@ class _Combination(Ansatz):
                 raise InputError(f"A part cannot be called {name}. Choose another name.")
             self.add_module(name, part)
         self.parts = tuple(children.values())
-
-    def _formula_support(self) -> Space:
-        return functools.reduce(type(self)._combine_supports, [part.support for part in self.parts])
 
     def _plan(self, occ: Tensor) -> list[Amplitudes]:
         # The caller has already cut `occ` to a chunk that fits.
@@ -56,7 +51,9 @@ class Product(_Combination):
     """f(m) = Π f_k(m). S is the intersection of the factors'."""
 
     _symbol = "*"
-    _combine_supports = operator.and_
+
+    def _formula_support(self) -> Space:
+        return functools.reduce(operator.and_, [part.support for part in self.parts])
 
     def _evaluate(self, plan: list[Amplitudes]) -> Tensor:
         return functools.reduce(operator.mul, [factor() for factor in plan])
@@ -65,10 +62,7 @@ class Product(_Combination):
         values = [factor().detach()[:, None] for factor in plan]
         others = [math.prod(values[:k] + values[k + 1 :]) for k in range(len(plan))]
         return _add(
-            [
-                {p: block * rest for p, block in f.blocks().items()}
-                for f, rest in zip(plan, others, strict=True)
-            ]
+            [{p: block * rest for p, block in f.blocks().items()} for f, rest in zip(plan, others, strict=True)]
         )
 
 
@@ -76,7 +70,9 @@ class Sum(_Combination):
     """f(m) = Σ f_k(m). S is the union of the terms'."""
 
     _symbol = "+"
-    _combine_supports = operator.or_
+
+    def _formula_support(self) -> Space:
+        return functools.reduce(operator.or_, [part.support for part in self.parts])
 
     def _evaluate(self, plan: list[Amplitudes]) -> Tensor:
         return functools.reduce(operator.add, [term() for term in plan])

@@ -87,9 +87,7 @@ class AP1roG(_PairAnsatz):
     def __init__(self, sector: Sector, noise: float = 0.0) -> None:
         super().__init__(sector)
         filled = _closed_shells(sector, "AP1roG")
-        self._operators = OperatorSet(
-            pair_excitations(sector).chunk(2, dim=1)[0] ^ filled, filled, fermionic=False
-        )
+        self._operators = OperatorSet(pair_excitations(sector).chunk(2, dim=1)[0] ^ filled, filled, fermionic=False)
         start = torch.zeros(sector.n_alpha, sector.n_orbitals - sector.n_alpha, device=CPU)
         self.coefficients = noisy_parameter(start, require_real("noise", noise, 0))
 

@@ -17,11 +17,7 @@ def holomorphic(parameter: Tensor, derivative: Tensor) -> Jacobian:
     if not parameter.requires_grad:
         return {}
     columns = derivative.reshape(len(derivative), parameter.numel())
-    return {
-        parameter: torch.stack([columns, 1j * columns], dim=2).flatten(1)
-        if parameter.is_complex()
-        else columns
-    }
+    return {parameter: torch.stack([columns, 1j * columns], dim=2).flatten(1) if parameter.is_complex() else columns}
 
 
 class _Evaluation(nn.Module):
@@ -66,9 +62,7 @@ def autograd_jacobian(model: nn.Module, rows: Tensor) -> Jacobian:
 
     blocks = [columns(block) for block in part(torch.real)]
     if is_complex:
-        blocks = [
-            torch.complex(real, columns(block)) for real, block in zip(blocks, part(torch.imag), strict=True)
-        ]
+        blocks = [torch.complex(real, columns(block)) for real, block in zip(blocks, part(torch.imag), strict=True)]
     return dict(zip(trainable.values(), blocks, strict=True))
 
 

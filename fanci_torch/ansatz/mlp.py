@@ -13,13 +13,14 @@ from fanci_torch.memory import CPU
 
 
 class MLP(Ansatz):
-    """f(m) = (1 + w·h(m)) exp(u·(m - reference)), where h is a stack of tanh layers of widths `hidden`.
+    """f(m) = (1 + w·h(x) / 10) exp(u·x), with x = m - reference and h a stack of sine layers of widths `hidden`.
 
     The first factor can change sign, and the second spans the orders of magnitude between excitation ranks.
+    Sines, because fermionic signs are parities of the occupations, which monotonic units learn very slowly.
     w starts at 0, so f starts at exp(-decay × excitation rank): 1 everywhere by default, as a factor should.
     """
 
-    def __init__(self, sector: Sector, hidden: Sequence[int] = (64,), decay: float = 0.0) -> None:
+    def __init__(self, sector: Sector, hidden: Sequence[int] = (64, 64), decay: float = 0.0) -> None:
         super().__init__(sector)
         if not isinstance(hidden, Sequence):
             raise InputError(f"hidden must list the width of each layer, such as [64, 64], not {hidden!r}.")
@@ -28,6 +29,9 @@ class MLP(Ansatz):
             nn.Linear(fan_in, fan_out, dtype=torch.float64, device=CPU)
             for fan_in, fan_out in itertools.pairwise(widths)
         )
+        # Moving one electron should turn a first-layer phase by a good part of π, whatever the system's size.
+        for parameter in self.layers[:1].parameters():
+            nn.init.uniform_(parameter, -2, 2)
         self.readout = nn.Parameter(torch.zeros(widths[-1], dtype=torch.float64, device=CPU))
         self.exponent = nn.Parameter(require_real("decay", decay) * (sector.reference.double() - 0.5))
         self._width = sum(widths)
@@ -38,8 +42,9 @@ class MLP(Ansatz):
     def _evaluate(self, plan: Tensor) -> Tensor:
         change = features = plan.to(self.readout.dtype)
         for layer in self.layers:
-            features = torch.tanh(layer(features))
-        return (1 + features @ self.readout) * torch.exp(change @ self.exponent)
+            features = torch.sin(layer(features))
+        # The tenth lets the features adapt about as fast as their weights in the sum do.
+        return (1 + features @ self.readout / 10) * torch.exp(change @ self.exponent)
 
     def _bytes_per_determinant(self) -> int:
         return 32 * self._width

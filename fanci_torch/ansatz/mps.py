@@ -20,9 +20,7 @@ class MPS(Ansatz):
     sorting them. `tensors[k]` is (D_k, d, D_k+1) with D at most `bond_dim`. The start is the reference plus noise.
     """
 
-    def __init__(
-        self, sector: Sector, bond_dim: int = 8, sites: str = "spatial", noise: float = 0.05
-    ) -> None:
+    def __init__(self, sector: Sector, bond_dim: int = 8, sites: str = "spatial", noise: float = 0.05) -> None:
         super().__init__(sector)
         self.bond_dim = require_int("bond_dim", bond_dim, 1)
         self.sites = require_choice("sites", sites, ["spatial", "spin"])
@@ -40,9 +38,7 @@ class MPS(Ansatz):
     def _in_site_order(self, occ: Tensor) -> tuple[Tensor, Tensor]:
         alpha, beta = occ.long().chunk(2, dim=1)
         sign = sign_of((alpha * (beta.cumsum(1) - beta)).sum(1))
-        return alpha + 2 * beta if self.sites == "spatial" else torch.stack([alpha, beta], dim=2).flatten(
-            1
-        ), sign
+        return alpha + 2 * beta if self.sites == "spatial" else torch.stack([alpha, beta], dim=2).flatten(1), sign
 
     def _plan(self, occ: Tensor) -> tuple[Chain, Tensor]:
         states, sign = self._in_site_order(occ)

@@ -78,6 +78,4 @@ def _occupations(determinants: Tensor | np.ndarray | Sequence[str | Sequence[int
 def _spell_out(text: str) -> list[int]:
     # A stray letter becomes -1, which the caller refuses.
     letters = text.lower().replace(" ", "")
-    return [
-        int(letter in filled) if letter in "2ab0" else -1 for filled in ("2a", "2b") for letter in letters
-    ]
+    return [int(letter in filled) if letter in "2ab0" else -1 for filled in ("2a", "2b") for letter in letters]

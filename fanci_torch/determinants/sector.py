@@ -108,9 +108,7 @@ class Sector(Described):
     def __repr__(self) -> str:
         group = f" of {self.point_group}" if self.point_group else ""
         symmetry = "no point-group symmetry" if self.irreps is None else f"irrep {self.irrep_name}{group}"
-        return (
-            f"{self.n_orbitals} orbitals, {self.n_alpha} alpha and {self.n_beta} beta electrons, {symmetry}"
-        )
+        return f"{self.n_orbitals} orbitals, {self.n_alpha} alpha and {self.n_beta} beta electrons, {symmetry}"
 
 
 def electrons_per_spin(total: int, spin: int | None) -> tuple[int, int]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fanci_torch.determinants.bits import combinations, positions, sign_of, single_bits
 from fanci_torch.determinants.bitset import BitSet
-from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian, mean_field_terms
 from fanci_torch.memory import CPU, chunks
 
 # Batches larger than this fall out of cache and gain nothing.
@@ -75,9 +75,7 @@ class Connections:
             yield self._pair_moves(occ[:, : self._size], counts[0])
             return
         moves = [self._moves(string, counts[spin], spin) for spin, string in enumerate(occ.chunk(2, dim=1))]
-        headroom = (
-            (self._max_rank - self._ham.sector.excitation_rank(occ)).clamp(-3, 2).to(torch.int8)[:, None]
-        )
+        headroom = (self._max_rank - self._ham.sector.excitation_rank(occ)).clamp(-3, 2).to(torch.int8)[:, None]
         for spin in (0, 1):
             yield self._singles(occ, moves[spin], spin, headroom)
             yield self._same_spin(moves[spin], counts[spin], spin, headroom)
@@ -112,30 +110,15 @@ class Connections:
 
     @cached_property
     def _mean_field(self) -> list[Tensor]:
-        """For each spin (2K, K²): what an electron in each spin orbital adds to h_ai."""
-        same = [
-            torch.einsum("aikk->kai", block) - torch.einsum("akki->kai", block)
-            for block in self._ham.two_body[::2]
-        ]
-        mixed = self._ham.two_body[1]
-        return [
-            torch.cat([same[0], torch.einsum("aikk->kai", mixed)]).flatten(1),
-            torch.cat([torch.einsum("kkai->kai", mixed), same[1]]).flatten(1),
-        ]
+        return mean_field_terms(self._ham.two_body)
 
-    def _singles(
-        self, occ: Tensor, moves: _Moves, spin: int, headroom: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def _singles(self, occ: Tensor, moves: _Moves, spin: int, headroom: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         fock = self._ham.one_body[spin].flatten() + occ.double() @ self._mean_field[spin]
         value = fock.gather(1, moves.pair) * sign_of(moves.odd)
-        row, move = ((value != 0) & (moves.irrep == 0) & (moves.rank_change <= headroom)).nonzero(
-            as_tuple=True
-        )
+        row, move = ((value != 0) & (moves.irrep == 0) & (moves.rank_change <= headroom)).nonzero(as_tuple=True)
         return row, moves.bits[row, move], value[row, move]
 
-    def _same_spin(
-        self, moves: _Moves, count: int, spin: int, headroom: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def _same_spin(self, moves: _Moves, count: int, spin: int, headroom: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         n_virtual = self._size - count
         both = combinations(count, 2, CPU)[:, None] * n_virtual + combinations(n_virtual, 2, CPU)
         one, other = both.flatten(0, 1).unbind(1)
@@ -143,9 +126,7 @@ class Connections:
         allowed &= moves.rank_change[:, one] + moves.rank_change[:, other] <= headroom
         row, which = allowed.nonzero(as_tuple=True)
         first, second = (row * moves.pair.shape[1] + index[which] for index in (one, other))
-        i, a, j, b = (
-            field.take(index) for index in (first, second) for field in (moves.source, moves.target)
-        )
+        i, a, j, b = (field.take(index) for index in (first, second) for field in (moves.source, moves.target))
         eri = self._ham.two_body[2 * spin]
         # One move changes the other's sign once for each of its ends that lies within the other.
         crossings = (j > i) ^ (j > a) ^ (b > i) ^ (b > a)

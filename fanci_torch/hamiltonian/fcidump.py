@@ -3,7 +3,6 @@
 import contextlib
 import os
 import warnings
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,8 +10,8 @@ import torch
 from fanci_torch.determinants.sector import Sector, electrons_per_spin
 from fanci_torch.errors import InputError, require_int
 from fanci_torch.hamiltonian.fcidump_records import Records, read_records
-from fanci_torch.hamiltonian.hamiltonian import Hamiltonian, diagonal_form, require_integral_memory
-from fanci_torch.hamiltonian.reference import lowest_determinant
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian, require_integral_memory
+from fanci_torch.hamiltonian.reference import find_reference
 from fanci_torch.hamiltonian.symmetry import BrokenSymmetryError
 
 # Equivalent records may differ by rounding, and by no more.
@@ -21,49 +20,51 @@ _AGREEMENT = 1e-6
 
 def read_fcidump(path: str | os.PathLike[str], spin: int | None, symmetry: bool) -> Hamiltonian:
     records = read_records(path)
-    size, indices, spins = _layout(records)
-    pattern = (records.indices > 0) @ np.array([8, 4, 2, 1])
-    # A record `e p 0 0 0` is an orbital energy.
-    records.refuse(~np.isin(pattern, (15, 12, 8, 0)), "has a zero where an orbital number belongs.")
-    restricted = not spins.any()
-    require_integral_memory(size, 1 if restricted else 3)
-    one_body = [
-        _one_body(records, indices, (pattern == 12) & (spins[:, 0] == s), size) for s in range(2 - restricted)
-    ]
-    # Beta-alpha records become alpha-beta.
-    indices = np.where(spins[:, :1] > spins[:, 1:], indices[:, [2, 3, 0, 1]], indices)
-    two_body = [
-        _two_body(records, indices, (pattern == 15) & (spins.sum(1) == block), size, mixed=block == 1)
-        for block in range(1 if restricted else 3)
-    ]
-    core = np.unique(records.values[(pattern == 0) & (records.values != 0)])
-    if len(core) > 1:
-        records.refuse(
-            (pattern == 0) & (records.values == core[-1]), "is one of several core energies. Keep one."
-        )
-    form = diagonal_form(one_body * (1 + restricted), two_body * (1 + 2 * restricted))
-    n_alpha, n_beta = _electrons(records, spin)
+    one_body, two_body, core_energy = _integrals(records)
+    size, electrons = len(one_body[0]), _electrons(records, spin)
 
-    def build(irreps: list[int] | None, **names: Any) -> Hamiltonian:
-        wanted = [label - 1 for label in records.integers("ISYM") if label > 1 and irreps and not zero_based]
-        labelled = Sector(size, n_alpha, n_beta, irreps=irreps)
-        reference = lowest_determinant(labelled, *form, restricted, wanted[0] if wanted else None)
-        sector = Sector(size, n_alpha, n_beta, reference.tolist(), irreps, **names)
-        blocks = (one_body[0], two_body[0]) if restricted else (one_body, two_body)
-        return Hamiltonian(sector, *blocks, float(core.sum()))
+    def build(irreps: list[int] | None, names: list[str] | None, wanted: int | None) -> Hamiltonian:
+        reference = find_reference(Sector(size, *electrons, irreps=irreps), one_body, two_body, wanted)
+        return Hamiltonian(Sector(size, *electrons, reference.tolist(), irreps, names), one_body, two_body, core_energy)
 
     labels = records.integers("ORBSYM") if symmetry else []
-    labels = labels[::2] + labels[1::2] if records.flag("UHF") and len(labels) == 2 * size else labels
-    zero_based = 0 in labels
     if len(set(labels)) > 1:
-        irreps = [label % 10 if zero_based else label - 1 for label in labels]
-        if len(irreps) in (size, 2 * size) and set(irreps) <= set(range(8)):
+        labels = labels[::2] + labels[1::2] if records.flag("UHF") else labels
+        # Molpro counts irreps from 1. PySCF counts from 0, with a tens digit for linear molecules.
+        base = 0 if 0 in labels else 1
+        irreps = [(label - base) % 10 for label in labels]
+        # Many programs write ISYM=1 whatever the state, so only a higher value is a request.
+        wanted = next((label - 1 for label in records.integers("ISYM") if label > 1 and base), None)
+        if len(irreps) in (size, 2 * size) and max(irreps) < 8:
             with contextlib.suppress(BrokenSymmetryError):
-                return build(irreps, irrep_names=[str(irrep + 1 - zero_based) for irrep in range(8)])
-        warnings.warn(
-            f"The integrals in {path} do not obey its ORBSYM, so symmetry is not used.", stacklevel=3
-        )
-    return build(None)
+                return build(irreps, [str(irrep + base) for irrep in range(8)], wanted)
+        warnings.warn(f"The integrals in {path} do not obey its ORBSYM, so symmetry is not used.", stacklevel=3)
+    return build(None, None, None)
+
+
+def _integrals(records: Records) -> tuple[list[torch.Tensor], list[torch.Tensor], float]:
+    """The two one-electron blocks, the three two-electron blocks and the core energy."""
+    size, indices, spins = _layout(records)
+    # Which of the four indices are used. 8 is `e p 0 0 0`, an orbital energy.
+    pattern = (records.indices > 0) @ np.array([8, 4, 2, 1])
+    records.refuse(~np.isin(pattern, (15, 12, 8, 0)), "has a zero where an orbital number belongs.")
+    core = np.unique(records.values[(pattern == 0) & (records.values != 0)])
+    if len(core) > 1:
+        records.refuse((pattern == 0) & (records.values == core[-1]), "is one of several core energies. Keep one.")
+    restricted = not spins.any()
+    require_integral_memory(size, 1 if restricted else 3)
+
+    def one_body(spin: int) -> torch.Tensor:
+        return _one_body(records, indices, (pattern == 12) & (spins[:, 0] == spin), size)
+
+    def two_body(n_beta: int) -> torch.Tensor:
+        # Beta-alpha records become alpha-beta.
+        ordered = np.where(spins[:, :1] > spins[:, 1:], indices[:, [2, 3, 0, 1]], indices)
+        return _two_body(records, ordered, (pattern == 15) & (spins.sum(1) == n_beta), size, mixed=n_beta == 1)
+
+    if restricted:
+        return [one_body(0)] * 2, [two_body(0)] * 3, float(core.sum())
+    return [one_body(0), one_body(1)], [two_body(0), two_body(1), two_body(2)], float(core.sum())
 
 
 def _layout(records: Records) -> tuple[int, np.ndarray, np.ndarray]:
@@ -72,39 +73,31 @@ def _layout(records: Records) -> tuple[int, np.ndarray, np.ndarray]:
     if records.flag("ST"):
         raise InputError(f"{records.path} is transcorrelated (ST=1), and a non-Hermitian H is not supported.")
     indices, used = records.indices - 1, records.indices > 0
-    out_of_range = (records.indices > size).any(1)
+    out_of_range = records.indices.max(1) > size
     spin = np.zeros_like(indices)
     if records.flag("IUHF"):
         # Blocks aa, bb, ab, then one-electron a, b; each is closed by a record with four zeros.
         block = np.minimum(np.cumsum(~used.any(1)), 5)
         records.refuse(used[:, 1] & (used[:, 2] != (block < 3)), "is in the wrong spin block for IUHF=1.")
-        spin = np.array([[0, 0, 0, 0], [1, 1, 1, 1], [0, 0, 1, 1], [0, 0, 0, 0], [1, 1, 0, 0], [0, 0, 0, 0]])[
-            block
-        ]
+        spin = np.array([[0, 0, 0, 0], [1, 1, 1, 1], [0, 0, 1, 1], [0, 0, 0, 0], [1, 1, 0, 0], [0, 0, 0, 0]])[block]
     elif records.flag("UHF"):
         # NORB counts spin orbitals, alpha and beta in turn.
         size, (indices, spin) = (size + 1) // 2, np.divmod(indices, 2)
     elif out_of_range.any() and indices.max() == 2 * size - 1 and _has_offset_beta(records, size):
         spin, indices = np.divmod(indices, size)
         out_of_range[:] = False
-    records.refuse(
-        out_of_range, f"names an orbital beyond NORB={records.required('NORB')}. Correct one or the other."
-    )
+    records.refuse(out_of_range, f"names an orbital beyond NORB={records.required('NORB')}. Correct one or the other.")
     spin = spin * used
     flips_spin = ((spin[:, ::2] != spin[:, 1::2]) & used[:, 1::2]).any(1)
-    records.refuse(
-        flips_spin, "joins an alpha to a beta orbital, and spin-mixing integrals are not supported."
-    )
+    records.refuse(flips_spin, "joins an alpha to a beta orbital, and spin-mixing integrals are not supported.")
     return size, indices, spin[:, ::2]
 
 
 def _has_offset_beta(records: Records, size: int) -> bool:
     """Whether beta orbitals follow the alpha ones, which tells that layout from a stray index."""
     p, q, r, _ = records.indices.T
-    n_alpha, n_beta = (
-        np.count_nonzero((p == q) & (r == 0) & chosen) for chosen in ((p > 0) & (p <= size), p > size)
-    )
-    return n_alpha == n_beta > 0
+    n_alpha, n_beta = (np.count_nonzero((p == q) & (r == 0) & chosen) for chosen in ((p > 0) & (p <= size), p > size))
+    return bool(n_alpha == n_beta > 0)
 
 
 def _one_body(records: Records, indices: np.ndarray, chosen: np.ndarray, size: int) -> torch.Tensor:
@@ -115,9 +108,7 @@ def _one_body(records: Records, indices: np.ndarray, chosen: np.ndarray, size: i
     return _fill(records, indices[chosen, :2], chosen, size, [(0, 1), (1, 0)])
 
 
-def _two_body(
-    records: Records, indices: np.ndarray, chosen: np.ndarray, size: int, mixed: bool
-) -> torch.Tensor:
+def _two_body(records: Records, indices: np.ndarray, chosen: np.ndarray, size: int, mixed: bool) -> torch.Tensor:
     orders: list[tuple[int, ...]] = [(0, 1, 2, 3), (1, 0, 3, 2)]
     # Orbitals with a definite Lz are complex, and then (pq|rs) is not (qp|rs).
     if not any(records.integers("SYMLZ")):

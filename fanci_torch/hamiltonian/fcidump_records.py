@@ -45,9 +45,7 @@ class Records:
     def refuse(self, faulty: np.ndarray, cause: str) -> None:
         """Raise an error that names the line of the first faulty record, if there is one."""
         if faulty.any():
-            lines = [
-                (n, line) for n, line in enumerate(self.body.split("\n"), self.first_line) if line.strip()
-            ]
+            lines = [(n, line) for n, line in enumerate(self.body.split("\n"), self.first_line) if line.strip()]
             number, line = lines[int(faulty.argmax())]
             raise InputError(f"{self.path}, line {number}: {line.strip()!r} {cause}")
 
@@ -57,27 +55,20 @@ def read_records(path: str | os.PathLike[str]) -> Records:
     match = _HEADER.search(text)
     if not match:
         raise InputError(
-            f"{path} is not an FCIDUMP file: it has no header from &FCI to &END or /.\n"
-            "For a geometry use system=xyz."
+            f"{path} is not an FCIDUMP file: it has no header from &FCI to &END or /.\nFor a geometry use system=xyz."
         )
     _, *fields = _KEY.split(match[1].upper())
-    header = {
-        key: value.replace(",", " ").split() for key, value in zip(fields[::2], fields[1::2], strict=True)
-    }
+    header = {key: value.replace(",", " ").split() for key, value in zip(fields[::2], fields[1::2], strict=True)}
     body, first_line = text[match.end() :].replace(",", " "), text.count("\n", 0, match.end()) + 1
     if "(" in body:
-        raise InputError(
-            f"{path} holds complex integrals, which are not supported. Write it with real orbitals."
-        )
+        raise InputError(f"{path} holds complex integrals, which are not supported. Write it with real orbitals.")
     if not body.strip():
         raise InputError(f"{path} ends after its header. Write or copy the file again.")
     table = _table(str(path), body, first_line)
     whole = np.clip(np.nan_to_num(table[:, 1:]), -1, 2**31).astype(np.int64)
     records = Records(str(path), header, table[:, 0], whole, body, first_line)
     records.refuse(~np.isfinite(records.values), "has no finite value. Compute the integrals again.")
-    records.refuse(
-        ((whole != table[:, 1:]) | (whole < 0)).any(1), "needs four orbital numbers after its value."
-    )
+    records.refuse(((whole != table[:, 1:]) | (whole < 0)).any(1), "needs four orbital numbers after its value.")
     return records
 
 

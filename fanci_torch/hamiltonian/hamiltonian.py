@@ -55,9 +55,7 @@ class Hamiltonian:
         return from_mean_field(mf, frozen_core, active)
 
     @staticmethod
-    def from_fcidump(
-        path: str | os.PathLike[str], spin: int | None = None, symmetry: bool = True
-    ) -> "Hamiltonian":
+    def from_fcidump(path: str | os.PathLike[str], spin: int | None = None, symmetry: bool = True) -> "Hamiltonian":
         """The Hamiltonian in an FCIDUMP file. `spin` (2S) overrides MS2; `symmetry=False` ignores ORBSYM."""
         from fanci_torch.hamiltonian.fcidump import read_fcidump
 
@@ -90,6 +88,15 @@ def diagonal_form(one_body: Sequence[Tensor], two_body: Sequence[Tensor]) -> tup
     return torch.cat([block.diagonal() for block in one_body]), quadratic
 
 
+def mean_field_terms(two_body: Sequence[Tensor]) -> list[Tensor]:
+    """For each spin (2K, K²): what an electron in each spin orbital adds to h_pq."""
+    same = [torch.einsum("pqkk->kpq", block) - torch.einsum("pkkq->kpq", block) for block in two_body[::2]]
+    return [
+        torch.cat([same[0], torch.einsum("pqkk->kpq", two_body[1])]).flatten(1),
+        torch.cat([torch.einsum("kkpq->kpq", two_body[1]), same[1]]).flatten(1),
+    ]
+
+
 def require_integral_memory(n_orbitals: int, n_blocks: int = 1) -> None:
     # Half as much again is needed while they are made.
     require_memory(
@@ -99,9 +106,7 @@ def require_integral_memory(n_orbitals: int, n_blocks: int = 1) -> None:
     )
 
 
-def _spin_blocks(
-    name: str, given: Array | Sequence[Array], count: int, shape: tuple[int, ...]
-) -> tuple[Tensor, ...]:
+def _spin_blocks(name: str, given: Array | Sequence[Array], count: int, shape: tuple[int, ...]) -> tuple[Tensor, ...]:
     is_one_block = isinstance(given, Array) and given.ndim <= len(shape)
     blocks = [torch.as_tensor(block, device=CPU) for block in ([given] if is_one_block else given)]
     if len(blocks) != (1 if is_one_block else count) or any(block.shape != shape for block in blocks):

@@ -1,8 +1,7 @@
 """Integrals over the orbitals of a PySCF mean field."""
 
-import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -70,7 +69,7 @@ def _partition(
 ) -> tuple[list[int], list[int]]:
     """The orbitals that stay doubly occupied and those that are kept."""
     size, start = occupations.shape[1], require_int("frozen_core", frozen_core)
-    if active is None or isinstance(active, numbers.Number | str):
+    if active is None or isinstance(active, str) or not isinstance(active, Iterable):
         kept = list(range(start, size if active is None else start + require_int("active", active, 1)))
     else:
         kept = [require_int("An active orbital", index, start) for index in active]
@@ -89,9 +88,7 @@ def _partition(
     return [p for p in others if occupations[:, p].all()], kept
 
 
-def _fold_core(
-    mf: Any, coefficients: list[np.ndarray], core: list[int], kept: list[int]
-) -> tuple[float, Any]:
+def _fold_core(mf: Any, coefficients: list[np.ndarray], core: list[int], kept: list[int]) -> tuple[float, Any]:
     """The energy of the nuclei and the core, and the one-electron integrals in the core's field."""
     bare = mf.get_hcore()
     energy, fields = float(mf.energy_nuc()), np.zeros((len(coefficients), *bare.shape))
@@ -104,9 +101,7 @@ def _fold_core(
             coulomb, exchange = scf.hf.dot_eri_dm(mf._eri, densities, hermi=1)
         fields = 2 * coulomb.mean(0) - exchange
         energy += float(np.sum(densities * (2 * bare + fields))) / len(coefficients)
-    blocks = [
-        c[:, kept].T @ (bare + field) @ c[:, kept] for c, field in zip(coefficients, fields, strict=True)
-    ]
+    blocks = [c[:, kept].T @ (bare + field) @ c[:, kept] for c, field in zip(coefficients, fields, strict=True)]
     return energy, blocks if len(blocks) == 2 else blocks[0]
 
 

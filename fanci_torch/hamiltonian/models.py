@@ -44,9 +44,7 @@ def hubbard(
         basis = torch.eye(size, dtype=torch.float64, device=CPU)
         by_sublattice = sorted(range(size), key=lambda site: sum(divmod(site, nx)) % 2)
         filled = (by_sublattice[:n_alpha], by_sublattice[::-1][:n_beta])
-        sector = Sector(
-            size, n_alpha, n_beta, [int(site in sites) for sites in filled for site in range(size)]
-        )
+        sector = Sector(size, n_alpha, n_beta, [int(site in sites) for sites in filled for site in range(size)])
     densities = (basis[:, :, None] * basis[:, None, :]).flatten(1)
     two_body = (densities.T @ (u * densities)).view((size,) * 4)
     return Hamiltonian(sector, basis.T @ hopping @ basis, two_body, orbitals={"coefficients": basis})
@@ -64,9 +62,7 @@ def pairing(
     The default is n_levels // 2 pairs.
     """
     require_integral_memory(require_int("n_levels", n_levels, 1))
-    sector = Sector(
-        n_levels, *electrons_per_spin(n_levels // 2 * 2 if n_electrons is None else n_electrons, spin)
-    )
+    sector = Sector(n_levels, *electrons_per_spin(n_levels // 2 * 2 if n_electrons is None else n_electrons, spin))
     levels = require_real("spacing", spacing) * torch.arange(n_levels, dtype=torch.float64, device=CPU)
     # (pq|pq) = -g. It has four-fold symmetry only, and cancels between electrons of equal spin.
     two_body = torch.diag(levels.new_full((n_levels**2,), -require_real("g", g))).view((n_levels,) * 4)

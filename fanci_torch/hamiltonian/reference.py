@@ -1,22 +1,27 @@
 """Finds the reference determinant when the orbitals come in no useful order."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError
+from fanci_torch.hamiltonian.hamiltonian import diagonal_form, mean_field_terms
 from fanci_torch.memory import CPU
 
 
-def lowest_determinant(
-    sector: Sector, linear: Tensor, quadratic: Tensor, restricted: bool, irrep: int | None
-) -> Tensor:
-    """(2K,): a determinant whose energy h·m + ½ m·V·m no swap of two orbitals lowers, of `irrep` if given.
+def find_reference(sector: Sector, one_body: Sequence[Tensor], two_body: Sequence[Tensor], irrep: int | None) -> Tensor:
+    """(2K,): the first orbitals if they are an SCF solution, and otherwise a determinant of low energy.
 
-    The search starts from the first orbitals and from those of lowest one-electron energy. Restricted orbitals
-    swap for both spins at once, which keeps the determinant an eigenfunction of S².
+    Either has `irrep` if that is given. The search swaps two orbitals at a time, starting from the first
+    orbitals and from those of lowest one-electron energy. Restricted orbitals swap for both spins at once,
+    which keeps the determinant an eigenfunction of S².
     """
-    first = sector.reference.view(2, -1)
+    first, restricted = sector.reference.view(2, -1), two_body[0] is two_body[2]
+    if irrep in (None, sector.irrep) and _is_self_consistent(first.double(), one_body, two_body, restricted):
+        return sector.reference
+    linear, quadratic = diagonal_form(one_body, two_body)
     by_energy = first.gather(1, linear.view(2, -1).argsort(dim=1, stable=True).argsort(dim=1))
 
     def cost(occ: Tensor) -> Tensor:
@@ -35,6 +40,16 @@ def lowest_determinant(
             "Change system.spin, or use system.symmetry=false for the lowest state of any irrep."
         )
     return best
+
+
+def _is_self_consistent(occ: Tensor, one_body: Sequence[Tensor], two_body: Sequence[Tensor], restricted: bool) -> bool:
+    """Whether `occ` (2, K) has no orbital gradient and fills the lowest levels of its own Fock operator."""
+    fields = mean_field_terms(two_body)
+    fock = torch.stack([h + (occ.flatten() @ field).view_as(h) for h, field in zip(one_body, fields, strict=True)])
+    emptier = occ[:, :, None] - occ[:, None, :]
+    gradient, levels = fock * emptier, fock.diagonal(dim1=1, dim2=2)
+    is_aufbau = (emptier * (levels[:, :, None] - levels[:, None, :]) <= 0).all()
+    return bool(is_aufbau and (gradient.sum(0) if restricted else gradient).abs().max() < 1e-4)
 
 
 def _swaps(occ: Tensor, restricted: bool) -> Tensor:

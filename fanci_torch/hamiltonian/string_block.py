@@ -39,9 +39,7 @@ class _Strings:
         self._count, self._orbitals = (sector.n_alpha, sector.n_beta)[spin], spin_orbitals(sector, spin)
         occ = strings(sector, [(self._orbitals, self._count)])
         irreps = sector.irrep_of(occ)
-        self.sets = {
-            irrep: BitSet(pack(occ[irreps == irrep]), 2 * self._size) for irrep in irreps.unique().tolist()
-        }
+        self.sets = {irrep: BitSet(pack(occ[irreps == irrep]), 2 * self._size) for irrep in irreps.unique().tolist()}
         labels = sector.irrep_labels()[self._orbitals.start : self._orbitals.stop]
         self._pair_irrep = labels[:, None] ^ labels
         listed = torch.ones_like(self._pair_irrep, dtype=torch.bool)
@@ -70,9 +68,7 @@ class _Strings:
             counts = chosen.sum(1, keepdim=True)
             slots = torch.arange(int(counts.max()), device=CPU) < counts
             fields = (self.sets[irrep ^ change].find(reached[chosen]), pair[chosen], sign[chosen])
-            links[change] = _Links(
-                *(field.new_zeros(slots.shape).masked_scatter_(slots, field) for field in fields)
-            )
+            links[change] = _Links(*(field.new_zeros(slots.shape).masked_scatter_(slots, field) for field in fields))
         return links
 
 
@@ -88,9 +84,7 @@ class _Coupling(NamedTuple):
 
 
 class StringBlock(Block):
-    def __init__(
-        self, ham: Hamiltonian, full: BitSet, device: torch.device, dtype: torch.dtype, budget: int
-    ) -> None:
+    def __init__(self, ham: Hamiltonian, full: BitSet, device: torch.device, dtype: torch.dtype, budget: int) -> None:
         self.rows = self.columns = full
         self._budget = min(budget, _CPU_BATCH_BYTES) if device.type == "cpu" else budget
         mixed, total = ham.two_body[1], ham.sector.irrep
@@ -107,9 +101,7 @@ class StringBlock(Block):
             is_dense = len(own) ** 2 <= 16 * matrix.values().numel()
             return (matrix.to_dense() if is_dense else matrix).to(device, dtype)
 
-        self._same_spin = [
-            (same_spin(a, ham.reference_energy), same_spin(b, ham.core_energy)) for a, b in blocks
-        ]
+        self._same_spin = [(same_spin(a, ham.reference_energy), same_spin(b, ham.core_energy)) for a, b in blocks]
         self._couplings = []
         for target, irrep in enumerate(irreps):
             alpha_links, beta_links = alpha.links(irrep), beta.links(irrep ^ total)
@@ -131,9 +123,7 @@ class StringBlock(Block):
         for vector, product in zip(vectors.unbind(1), products.unbind(1), strict=True):
             parts = vector.gather(0, self._order).split([rows * columns for rows, columns in self._shapes])
             blocks = [part.view(shape) for part, shape in zip(parts, self._shapes, strict=True)]
-            results = [
-                a @ block + (b @ block.T).T for (a, b), block in zip(self._same_spin, blocks, strict=True)
-            ]
+            results = [a @ block + (b @ block.T).T for (a, b), block in zip(self._same_spin, blocks, strict=True)]
             for coupling in self._couplings:
                 self._add_coupling(coupling, blocks[coupling.source], results[coupling.target])
             product.scatter_(0, self._order, torch.cat([result.flatten() for result in results]))

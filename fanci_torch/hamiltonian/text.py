@@ -25,9 +25,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
             data = gzip.decompress(data)
     except (OSError, EOFError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or error
-        raise InputError(
-            f"Cannot read {path}: {cause}.\nCheck the path; it counts from {Path.cwd()}."
-        ) from error
+        raise InputError(f"Cannot read {path}: {cause}.\nCheck the path; it counts from {Path.cwd()}.") from error
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

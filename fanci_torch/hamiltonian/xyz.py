@@ -82,11 +82,7 @@ class _Reader:
         if symbol and len(point) == 3:
             return symbol, point
         if any("," in word for word in words[:4]):
-            way_out = (
-                "A comma could be a decimal mark or a separator: write decimal points, with spaces between."
-            )
+            way_out = "A comma could be a decimal mark or a separator: write decimal points, with spaces between."
         else:
             way_out = "Write an element and three coordinates, such as 'H 0.0 0.0 0.74'."
-        raise InputError(
-            f"{self._path}, line {number + 1}: {' '.join(words)[:80]!r} is not an atom.\n{way_out}"
-        )
+        raise InputError(f"{self._path}, line {number + 1}: {' '.join(words)[:80]!r} is not an atom.\n{way_out}")

@@ -86,9 +86,7 @@ class ResidualObjective(Objective):
         """E - E_ref, r and <Φ|Ψ>."""
         norm, projected = self._bra @ overlap, self._bra @ product
         product, overlap = product[self._equations], overlap[self._equations]
-        energy = (
-            torch.vdot(overlap, product) / squared_norm(overlap) if self._energy_is_free else projected / norm
-        )
+        energy = torch.vdot(overlap, product) / squared_norm(overlap) if self._energy_is_free else projected / norm
         return energy, (product - energy * overlap) / norm, norm
 
     def evaluate(self) -> Evaluation:

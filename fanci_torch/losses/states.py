@@ -21,9 +21,7 @@ def as_model(state: State, sector: Sector) -> Ansatz:
     if isinstance(state, Tensor | np.ndarray):
         return _from_ci_vector(torch.as_tensor(state, device=CPU), sector)
     if not isinstance(state, Ansatz):
-        raise InputError(
-            f"A state is a model or a CI vector, not {state!r}. For a checkpoint use ft.load(path)."
-        )
+        raise InputError(f"A state is a model or a CI vector, not {state!r}. For a checkpoint use ft.load(path).")
     sizes = [(own.n_orbitals, own.n_alpha, own.n_beta) for own in (state.sector, sector)]
     if sizes[0] != sizes[1]:
         raise IncompatibleError(
@@ -35,9 +33,7 @@ def as_model(state: State, sector: Sector) -> Ansatz:
 def matching(values: Tensor, overlaps: Tensor) -> Tensor:
     """A fixed state's `values` with the device and type of the trained model's `overlaps`."""
     if values.is_complex() and not overlaps.is_complex():
-        raise IncompatibleError(
-            "The given state is complex and the model is real.\nUse trainer.dtype=complex128."
-        )
+        raise IncompatibleError("The given state is complex and the model is real.\nUse trainer.dtype=complex128.")
     return values.to(overlaps)
 
 

@@ -58,9 +58,7 @@ class _Normalised(Objective):
         """ψ (n,), and its derivatives (n, P) without the part along ψ, which changes no loss."""
         values = self.amplitudes().detach()
         norm = torch.linalg.vector_norm(values)
-        return values / norm, project_out(
-            values / norm, self.amplitudes.jacobian().to(values.dtype).div_(norm)
-        )
+        return values / norm, project_out(values / norm, self.amplitudes.jacobian().to(values.dtype).div_(norm))
 
     def _energy(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """E - E_ref and (H - E)ψ, outside the autograd graph."""
@@ -111,14 +109,10 @@ class _OverlapObjective(_Normalised):
     def __init__(self, problem: Problem, target: State) -> None:
         super().__init__(problem)
         with torch.no_grad():
-            values = Amplitudes(
-                as_model(target, problem.ham.sector), self.block.rows.occupations(), problem.budget
-            )()
+            values = Amplitudes(as_model(target, problem.ham.sector), self.block.rows.occupations(), problem.budget)()
             values = matching(values, self.amplitudes())
         if not values.any():
-            raise IncompatibleError(
-                f"The target is 0 on all of {problem.space}.\nChoose another space or target."
-            )
+            raise IncompatibleError(f"The target is 0 on all of {problem.space}.\nChoose another space or target.")
         self._target = values / torch.linalg.vector_norm(values)
 
     def evaluate(self) -> Evaluation:

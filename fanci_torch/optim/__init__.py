@@ -4,5 +4,6 @@ from fanci_torch.optim.davidson import Davidson
 from fanci_torch.optim.diis import DIIS
 from fanci_torch.optim.first_order import Torch
 from fanci_torch.optim.gauss_newton import GaussNewton
+from fanci_torch.optim.lbfgs import LBFGS
 
-__all__ = ["DIIS", "Davidson", "GaussNewton", "Torch"]
+__all__ = ["DIIS", "LBFGS", "Davidson", "GaussNewton", "Torch"]

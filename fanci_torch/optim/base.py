@@ -36,6 +36,8 @@ class Stepper(ABC):
     """The state of one optimisation."""
 
     report: Report
+    # Whether it seeks the best step length itself. If not, a flat loss may only show a small learning rate.
+    searches = False
 
     @abstractmethod
     def step(self) -> bool:
@@ -58,3 +60,11 @@ class Optimizer(ABC):
 
     def __repr__(self) -> str:
         return type(self).__name__
+
+
+def longest_stride(point: Tensor, direction: Tensor) -> float:
+    """The multiple of `direction` that moves a parameter by 1, or by the largest parameter if that is more.
+
+    A longer leap can land where an exponential has saturated and the gradient is 0.
+    """
+    return float(point.abs().max().clamp(min=1) / direction.abs().max())

@@ -47,9 +47,7 @@ class Davidson(Optimizer):
 
     def _start(self, objective: Objective, max_steps: int) -> Stepper:
         is_truncated = isinstance(objective.problem.space, Excitation)
-        return _Stepper(
-            objective, self.subspace, self.root == "start" or (self.root == "auto" and is_truncated)
-        )
+        return _Stepper(objective, self.subspace, self.root == "start" or (self.root == "auto" and is_truncated))
 
 
 class _Stepper(Stepper):
@@ -64,9 +62,7 @@ class _Stepper(Stepper):
         state = objective.amplitudes().detach()
         state = state / state.norm()
         n_bytes = (2 * subspace + 8) * state.nbytes
-        require_memory(
-            n_bytes, "Davidson's subspace", "Lower optimizer.subspace or use a smaller space.", state.device
-        )
+        require_memory(n_bytes, "Davidson's subspace", "Lower optimizer.subspace or use a smaller space.", state.device)
         diagonal = spin_averaged_energies(objective.problem.ham, objective.block.rows)
         self._diagonal = diagonal.to(state.device, state.dtype.to_real())
         self._basis, self._products = state.new_empty((2, min(subspace, len(state)), len(state)))
@@ -74,9 +70,7 @@ class _Stepper(Stepper):
         self._size, self._n_roots = 0, 1
         self._extend(state)
         self._diagonalise()
-        self._guess: Tensor | None = self._lowest_determinants(diagonal, state if keep_symmetry else None).to(
-            state
-        )
+        self._guess: Tensor | None = self._lowest_determinants(diagonal, state if keep_symmetry else None).to(state)
         # The start is not yet known to be the lowest state, however small its residual.
         self.report = self.report._replace(gradient_norm=None)
 

@@ -13,18 +13,6 @@ from fanci_torch.errors import IncompatibleError, InputError, suggestion
 from fanci_torch.losses.base import Evaluation, Loss, Objective
 from fanci_torch.optim.base import Optimizer, Report, Stepper
 
-# Tolerances of 0 leave the stopping to the trainer.
-_LBFGS_DEFAULTS = {
-    "max_iter": 20,
-    "max_eval": 100,
-    "history_size": 50,
-    "line_search_fn": "strong_wolfe",
-    "tolerance_grad": 0.0,
-    "tolerance_change": 0.0,
-}
-# LBFGS learns no curvature from a step with y·s below 1e-10, so a residual of 1e-5 would stall it.
-_LBFGS_LOSS_SCALE = {torch.float64: 2.0**40, torch.float32: 2.0**10}
-
 
 class Torch(Optimizer):
     """A `torch.optim` class, or its name, with its keyword arguments: `Torch("Adam", lr=1e-2)`.
@@ -45,13 +33,13 @@ class Torch(Optimizer):
         self._algorithm = _resolve(algorithm, torch.optim, torch.optim.Optimizer)
         self._schedule = schedule and _resolve(schedule, lr_scheduler, lr_scheduler.LRScheduler)
         self._schedule_options = dict(schedule_options or {})
-        self._options = _LBFGS_DEFAULTS | options if self._algorithm is torch.optim.LBFGS else options
+        # With no line search, LBFGS diverges on most ansätze.
+        defaults = {"line_search_fn": "strong_wolfe"} if self._algorithm is torch.optim.LBFGS else {}
+        self._options = defaults | options
 
     def _check(self, model: Ansatz, loss: Loss) -> None:
         if self._algorithm is torch.optim.SparseAdam:
-            raise IncompatibleError(
-                "SparseAdam needs sparse gradients, and these are dense.\nUse optimizer=adam."
-            )
+            raise IncompatibleError("SparseAdam needs sparse gradients, and these are dense.\nUse optimizer=adam.")
         self._build(RealParameters(model).tensors, 1000)
 
     def _build(self, parameters: list[Any], max_steps: int) -> tuple[torch.optim.Optimizer, Any]:
@@ -60,9 +48,7 @@ class Torch(Optimizer):
             if not self._schedule:
                 return optimizer, None
             accepted = inspect.signature(self._schedule).parameters
-            lengths = {
-                key: max(1, max_steps) for key in ("T_max", "total_steps", "total_iters") if key in accepted
-            }
+            lengths = {key: max(1, max_steps) for key in ("T_max", "total_steps", "total_iters") if key in accepted}
             return optimizer, self._schedule(optimizer, **lengths | self._schedule_options)
         except (TypeError, ValueError) as error:
             raise InputError(f"torch.optim refused the settings of {self}: {error}\nCorrect them.") from error
@@ -77,55 +63,40 @@ class Torch(Optimizer):
 class _Stepper(Stepper):
     def __init__(self, objective: Objective, optimizer: torch.optim.Optimizer, schedule: Any) -> None:
         self._objective, self._optimizer, self._schedule = objective, optimizer, schedule
-        self._searches = isinstance(optimizer, torch.optim.LBFGS)
-        rescale = self._searches and optimizer.defaults["line_search_fn"]
-        self._scale = _LBFGS_LOSS_SCALE[objective.parameters.get().dtype] if rescale else 1.0
         self._measure()
 
     def _backward(self) -> Evaluation:
         self._optimizer.zero_grad()
         evaluation = self._objective.evaluate()
-        (self._scale * evaluation.value).backward(inputs=self._objective.parameters.tensors)
+        evaluation.value.backward(inputs=self._objective.parameters.tensors)
         return evaluation
 
     def _measure(self) -> None:
         evaluation = self._backward()
-        self._value = self._scale * evaluation.value.detach()
-        norms = [
-            tensor.grad.norm() for tensor in self._objective.parameters.tensors if tensor.grad is not None
-        ]
-        self.report = Report.of(evaluation, torch.stack(norms) / self._scale)
+        self._value = evaluation.value.detach()
+        norms = [tensor.grad.norm() for tensor in self._objective.parameters.tensors if tensor.grad is not None]
+        self.report = Report.of(evaluation, torch.stack(norms))
 
     def step(self) -> bool:
         # The first call of the closure asks for the gradient that the last report already has.
         known = [self._value]
 
         def closure() -> Any:
-            return known.pop() if known else self._scale * self._backward().value.detach()
+            return known.pop() if known else self._backward().value.detach()
 
-        before = self.report.loss
         self._optimizer.step(closure)
         self._measure()
         if isinstance(self._schedule, lr_scheduler.ReduceLROnPlateau):
             self._schedule.step(self.report.loss)
         elif self._schedule:
             self._schedule.step()
-        if self._searches and self.report.loss == before:
-            # A failed line search would repeat for ever, so it gets one more try with no history.
-            had_history = (
-                self._optimizer.state_dict()["state"][0]["n_iter"] > self._optimizer.defaults["max_iter"]
-            )
-            self._optimizer.state.clear()
-            return had_history
         return True
 
 
 def _resolve(choice: Any, module: Any, base: type) -> Callable[..., Any]:
     if callable(choice):
         return choice
-    classes = {
-        name: cls for name, cls in vars(module).items() if isinstance(cls, type) and issubclass(cls, base)
-    }
+    classes = {name: cls for name, cls in vars(module).items() if isinstance(cls, type) and issubclass(cls, base)}
     by_name = {name.lower(): cls for name, cls in classes.items() if cls is not base}
     name = str(choice).removeprefix(f"{module.__name__}.").lower()
     if name not in by_name:

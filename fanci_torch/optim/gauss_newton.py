@@ -9,7 +9,7 @@ from fanci_torch.ansatz.parameters import model_dtype
 from fanci_torch.errors import require_int, require_positive
 from fanci_torch.losses.base import Evaluation, Linearisation, Objective
 from fanci_torch.memory import require_memory
-from fanci_torch.optim.base import Optimizer, Report, Stepper
+from fanci_torch.optim.base import Optimizer, Report, Stepper, longest_stride
 
 Solver = Callable[[Tensor], Tensor]
 
@@ -43,6 +43,8 @@ class GaussNewton(Optimizer):
 
 
 class _Stepper(Stepper):
+    searches = True
+
     def __init__(self, objective: Objective, settings: GaussNewton) -> None:
         self._objective, self._damping, self._corrections = objective, settings.damping, settings.corrections
         self._measure()
@@ -74,6 +76,8 @@ class _Stepper(Stepper):
         slope = equations.slope(self._here)
         step = -solve(slope)
         predicted = float(self._damping * step @ step - slope @ step)
+        if longest_stride(origin, step) < 1:
+            return None
         best, lowest = None, float("inf")
         for _ in range(1 + self._corrections):
             self._objective.parameters.set(origin + step)
@@ -92,32 +96,32 @@ class _Stepper(Stepper):
 
 
 class _NormalEquations:
-    """Jᵀ M J + λ, factorised over the parameters or over the determinants, whichever are fewer."""
+    """Jᵀ M J + λ. With more parameters than rows, it is factorised in a basis of the rows of J."""
 
     def __init__(self, linearisation: Linearisation) -> None:
-        self._jacobian, self._weighted = map(_real_rows, linearisation)
-        self._is_tall = len(self._jacobian) >= self._jacobian.shape[1]
-        self._gram = self._jacobian.T @ self._weighted if self._is_tall else self._weighted @ self._jacobian.T
+        self._jacobian, weighted = map(_real_rows, linearisation)
+        self._basis: Tensor | None = None
+        if len(weighted) < weighted.shape[1]:
+            self._basis, triangle = torch.linalg.qr(self._jacobian.T)
+            self._gram = triangle @ (weighted @ self._basis)
+        else:
+            self._gram = self._jacobian.T @ weighted
         # Below this, rounding in the matrix outweighs the damping.
-        self.least_damping = 16 * torch.finfo(self._gram.dtype).eps * float(self._gram.diagonal().abs().max())
+        self.least_damping = 16 * torch.finfo(weighted.dtype).eps * float(self._gram.diagonal().abs().max())
 
     def slope(self, evaluation: Evaluation) -> Tensor:
         return _real_rows(evaluation.residual) @ self._jacobian
 
     def solver(self, damping: float) -> Solver | None:
-        """The product with the inverse, or None if λ is too small for there to be one."""
-        matrix = self._gram.clone()
+        """The product with the inverse, or None if λ is too small to make the matrix positive."""
+        matrix, basis = self._gram.clone(), self._basis
         matrix.diagonal().add_(damping)
-        if self._is_tall:
-            factor, failed = torch.linalg.cholesky_ex(matrix)
-            return None if failed else lambda vector: _cholesky_solve(factor, vector)
-        lu, pivots, failed = torch.linalg.lu_factor_ex(matrix)
-
-        def woodbury(vector: Tensor) -> Tensor:
-            inner = torch.linalg.lu_solve(lu, pivots, (self._weighted @ vector)[:, None])[:, 0]
-            return (vector - inner @ self._jacobian) / damping
-
-        return None if failed else woodbury
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        if failed:
+            return None
+        if basis is None:
+            return lambda vector: _cholesky_solve(factor, vector)
+        return lambda vector: basis @ _cholesky_solve(factor, vector @ basis)
 
 
 def _cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:

@@ -23,12 +23,15 @@ FORMAT_VERSION = 1
 def checkpoint_contents(result: Result, ham: Hamiltonian, config: Mapping[str, Any]) -> dict[str, Any]:
     model = result.model
     cutoffs = {name: part._cutoff for name, part in model.named_modules() if isinstance(part, Ansatz)}
+    first_name = {tensor: name for name, tensor in model.named_parameters()}
+    every_name = model.named_parameters(remove_duplicate=False)
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "model": describe(model),
         "state": {name: tensor.detach().cpu() for name, tensor in model.state_dict().items()},
         "cutoffs": {name: describe(space) for name, space in cutoffs.items()},
+        "tied": {name: first_name[tensor] for name, tensor in every_name if name != first_name[tensor]},
         "frozen": [name for name, tensor in model.named_parameters() if not tensor.requires_grad],
         "orbitals": _plain(ham.orbitals),
         "config": _plain(config),
@@ -52,6 +55,9 @@ def load(path: str | os.PathLike[str], device: str | torch.device = "cpu") -> An
         model.load_state_dict(contents["state"])
         for name, space in contents["cutoffs"].items():
             model.get_submodule(name)._cutoff = rebuild(space)
+        for name, first_name in contents["tied"].items():
+            owner, _, attribute = name.rpartition(".")
+            model.get_submodule(owner).register_parameter(attribute, model.get_parameter(first_name))
         for name in contents["frozen"]:
             model.get_parameter(name).requires_grad_(False)
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
@@ -64,16 +70,13 @@ def load(path: str | os.PathLike[str], device: str | torch.device = "cpu") -> An
 
 def _read(file: Path) -> dict[str, Any]:
     if not file.is_file():
-        raise CheckpointError(
-            f"There is no checkpoint at {file}.\nGive a run directory or its checkpoint.pt."
-        )
+        raise CheckpointError(f"There is no checkpoint at {file}.\nGive a run directory or its checkpoint.pt.")
     try:
         contents = torch.load(file, map_location=CPU, weights_only=True)
     # A damaged pickle can fail in almost any way.
     except Exception as error:
         raise CheckpointError(
-            f"{file} is damaged, or holds more than tensors and plain values.\n"
-            "Use a checkpoint.pt as fanci wrote it."
+            f"{file} is damaged, or holds more than tensors and plain values.\nUse a checkpoint.pt as fanci wrote it."
         ) from error
     if not isinstance(contents, dict) or contents.get("format") != FORMAT:
         raise CheckpointError(f"{file} is not a fanci-torch checkpoint.\nUse the checkpoint.pt of a run.")

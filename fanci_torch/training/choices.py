@@ -11,20 +11,21 @@ from fanci_torch.determinants.string_spaces import Excitation, Full
 from fanci_torch.errors import IncompatibleError, require_choice
 from fanci_torch.losses import Energy, Residual, Variance
 from fanci_torch.losses.base import Loss
-from fanci_torch.optim import DIIS, Davidson, GaussNewton, Torch
+from fanci_torch.optim import DIIS, LBFGS, Davidson, GaussNewton, Torch
 from fanci_torch.optim.base import Optimizer
 
 _SPACES: dict[str, Callable[[], Space]] = {"full": Full, "excitation": Excitation, "seniority": Seniority}
 _LOSSES: dict[str, Callable[[], Loss]] = {"residual": Residual, "energy": Energy, "variance": Variance}
 _OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
     "adam": lambda: Torch("Adam", lr=1e-2, schedule="CosineAnnealingLR"),
-    "lbfgs": lambda: Torch("LBFGS"),
+    "lbfgs": LBFGS,
     "gauss_newton": GaussNewton,
     "diis": DIIS,
     "davidson": Davidson,
 }
-# Gauss-Newton is the default while a step takes about a second on two cores.
-_GAUSS_NEWTON_FLOPS = 5e10
+# Gauss-Newton is the default up to this many operations in a step. L-BFGS is slow on a squared residual,
+# whose condition number is squared too, and soon overtakes it on the energy.
+_LEAST_SQUARES_FLOPS, _ENERGY_FLOPS = 5e10, 5e8
 
 
 class Choices(NamedTuple):
@@ -42,9 +43,7 @@ def choose(model: Ansatz, space: Any, loss: Any, optimizer: Any, budget: int) ->
     optimizer = _named("optimizer", optimizer, Optimizer, _OPTIMIZERS)
     support, projection = model._formula_support(), model._projection_space()
     if loss is None:
-        by_projection = isinstance(optimizer, DIIS) or (
-            projection is not None and not isinstance(optimizer, Davidson)
-        )
+        by_projection = isinstance(optimizer, DIIS) or (projection is not None and not isinstance(optimizer, Davidson))
         loss = Residual() if by_projection else Energy()
 
     if loss._is_variational:
@@ -81,8 +80,9 @@ def _default_optimizer(model: Ansatz, space: Space, loss: Loss, budget: int) -> 
         reach = model._formula_support() if isinstance(loss, Residual) else Full()
         n_rows = max(n_rows, min(reach._estimate(model.sector), 100 * n_rows))
     fits = 4 * n_rows * n_parameters * model_dtype(model).itemsize <= budget
-    is_quick = 2 * n_rows * n_parameters * min(n_rows, n_parameters) <= _GAUSS_NEWTON_FLOPS
-    return GaussNewton() if fits and is_quick else _OPTIMIZERS["lbfgs"]()
+    flops = 2 * n_rows * n_parameters * min(n_rows, n_parameters)
+    is_quick = flops <= (_ENERGY_FLOPS if isinstance(loss, Energy) else _LEAST_SQUARES_FLOPS)
+    return GaussNewton() if fits and is_quick else LBFGS()
 
 
 def _is_square(model: Ansatz, space: Space) -> bool:

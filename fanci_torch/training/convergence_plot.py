@@ -19,9 +19,7 @@ def plot_convergence(result: Result) -> "Figure":
     steps = [step.step for step in result.history]
     marker = "." if len(steps) <= 60 else ""
     top.plot(steps, [step.energy for step in result.history], marker=marker)
-    top.axhline(
-        result.reference_energy, color="gray", linestyle="--", linewidth=1, label="reference determinant"
-    )
+    top.axhline(result.reference_energy, color="gray", linestyle="--", linewidth=1, label="reference determinant")
     top.ticklabel_format(axis="y", useOffset=False)
     top.set_ylabel("energy (Ha)")
     top.legend(frameon=False, loc="center right")

@@ -21,9 +21,7 @@ Callback = Callable[[Step, Ansatz], object]
 class Loop:
     def __init__(self, objective: Objective, optimizer: Optimizer, max_steps: int, started: float) -> None:
         self._objective, self._started = objective, started
-        self._stepper = (
-            optimizer._start(objective, max_steps) if len(objective.parameters) else _Still(objective)
-        )
+        self._stepper = optimizer._start(objective, max_steps) if len(objective.parameters) else _Still(objective)
         if not _is_finite(self._stepper.report):
             raise IncompatibleError(
                 "The loss is not finite at the start: the model is 0 on the space or on the state Φ that "
@@ -44,7 +42,7 @@ class Loop:
             if callbacks:
                 self._stepper.write_back()
             stop_wanted = True in [callback(step, model) for callback in callbacks]
-            verdict = stopping.verdict(self._stepper.report, step.step, step.seconds, advanced)
+            verdict = stopping.verdict(self._stepper, step.step, step.seconds, advanced)
             if verdict or stop_wanted:
                 self._verdict = verdict or Verdict(False, "a callback stopped it")
                 return
@@ -57,13 +55,13 @@ class Loop:
     def _record(self) -> None:
         objective, report = self._objective, self._stepper.report
         offset = objective.problem.ham.reference_energy
-        reports_gradient = not objective.is_least_squares and report.gradient_norm is not None
+        gradient = None if objective.is_least_squares else report.gradient_norm
         step = Step(
             step=len(self._history),
             seconds=time.perf_counter() - self._started,
             energy=offset + report.energy,
             loss=report.loss + (0 if objective.is_least_squares else offset),
-            residual_norm=report.gradient_norm if reports_gradient else report.residual_norm,
+            residual_norm=report.residual_norm if gradient is None else gradient,
         )
         self._good = [tensor.detach().clone() for tensor in objective.parameters.tensors]
         self._history.append(step)

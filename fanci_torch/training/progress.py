@@ -19,9 +19,7 @@ class Progress:
         self._last_shown = -math.inf
 
     def begin(self, ham: Hamiltonian, model: Ansatz, space: object, loss: object, optimizer: object) -> None:
-        self._table(
-            {"system": ham.sector, "ansatz": model._name, "space": space, "method": f"{loss} by {optimizer}"}
-        )
+        self._table({"system": ham.sector, "ansatz": model._name, "space": space, "method": f"{loss} by {optimizer}"})
 
     def update(self, step: Step) -> None:
         if self._is_live:
@@ -32,7 +30,9 @@ class Progress:
         if not (self._enabled and is_due):
             return
         self._last_shown = step.seconds
-        line = f"step {step.step:>6}  energy {step.energy:.10f}  residual {step.residual_norm:.2e}  {step.seconds:.1f} s"
+        line = (
+            f"step {step.step:>6}  energy {step.energy:.10f}  residual {step.residual_norm:.2e}  {step.seconds:.1f} s"
+        )
         if self._is_live:
             print(_CLEAR_LINE + line[: shutil.get_terminal_size().columns - 1], end="", flush=True)
         else:
@@ -40,12 +40,13 @@ class Progress:
 
     def end(self, result: Result) -> None:
         status = "converged" if result.converged else "NOT CONVERGED"
+        size = f"{result.n_parameters:,} parameters, {result.n_determinants:,} determinants"
         rows = {
             "status": f"{status} after {result.steps} steps: {result.stop_reason}",
             "energy": f"{result.energy:.10f} Ha ({_KINDS[result.energy_kind]})",
             "reference": f"{result.reference_energy:.10f} Ha",
             "residual": f"{result.residual_norm:.2e}",
-            "cost": f"{result.n_parameters:,} parameters, {result.n_determinants:,} determinants, {result.seconds:.2f} s",
+            "cost": f"{size}, {result.seconds:.2f} s",
         }
         self._table(rows | ({"files": str(result.directory)} if result.directory else {}))
 

@@ -32,16 +32,12 @@ class RunDirectory:
             self.path.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=self.path).close()
         except OSError as error:
-            raise InputError(
-                f"Cannot write to {self.path}: {error.strerror}.\nChoose another directory."
-            ) from error
+            raise InputError(f"Cannot write to {self.path}: {error.strerror}.\nChoose another directory.") from error
 
     def log(self, step: Step) -> None:
         row = dataclasses.asdict(step)
         with (self.path / "metrics.csv").open("a" if step.step else "w", newline="") as file:
-            csv.writer(file, lineterminator="\n").writerows(
-                [row.values()] if step.step else [row, row.values()]
-            )
+            csv.writer(file, lineterminator="\n").writerows([row.values()] if step.step else [row, row.values()])
 
     def write(self, result: Result, ham: Hamiltonian, config: Mapping[str, Any]) -> None:
         with self._replacing("checkpoint.pt") as file:

@@ -9,7 +9,7 @@ import torch
 
 from fanci_torch.ansatz.parameters import model_dtype
 from fanci_torch.losses.base import Objective
-from fanci_torch.optim.base import Report
+from fanci_torch.optim.base import Stepper
 
 _WINDOW = 10
 
@@ -36,14 +36,14 @@ class Stopping:
         if model_dtype(objective.problem.model).to_real() == torch.float32:
             defaults = {"tolerance": 1e-5 if objective.has_root else 1e-4, "loss_tolerance": 1e-6}
         else:
-            defaults = {"tolerance": 1e-8 if objective.has_root else 1e-6, "loss_tolerance": 1e-8}
+            defaults = {"tolerance": 1e-8 if objective.has_root else 1e-6, "loss_tolerance": 1e-6}
         return cls(objective, max_steps=max_steps, **defaults | given)
 
     def __post_init__(self) -> None:
         self._recent: deque[float] = deque(maxlen=_WINDOW + 1)
 
-    def verdict(self, report: Report, step: int, seconds: float, advanced: bool) -> Verdict | None:
-        objective, gradient = self.objective, report.gradient_norm
+    def verdict(self, stepper: Stepper, step: int, seconds: float, advanced: bool) -> Verdict | None:
+        objective, report, gradient = self.objective, stepper.report, stepper.report.gradient_norm
         # |r| stands in for a least-squares loss |r|², whose gradient shrinks with the residual itself.
         self._recent.append(report.residual_norm if objective.is_least_squares else report.loss)
         if objective.is_least_squares and report.residual_norm <= self.tolerance:
@@ -52,10 +52,9 @@ class Stopping:
             gradient /= report.residual_norm if objective.is_least_squares else 1
             if gradient <= self.tolerance:
                 return Verdict(True, f"the gradient is below {self.tolerance:g}")
-            is_flat = (
-                len(self._recent) > _WINDOW and max(self._recent) - min(self._recent) < self.loss_tolerance
-            )
-            if self.loss_tolerance and gradient <= math.sqrt(self.tolerance) and (is_flat or not advanced):
+            is_flat = len(self._recent) > _WINDOW and max(self._recent) - min(self._recent) < self.loss_tolerance
+            has_settled = (is_flat and stepper.searches) or not advanced
+            if self.loss_tolerance and has_settled and gradient <= math.sqrt(self.tolerance):
                 return Verdict(True, f"the loss changes by less than {self.loss_tolerance:g}")
         if not advanced:
             return Verdict(False, "the optimizer found no step that lowers the loss")

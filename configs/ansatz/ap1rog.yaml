@@ -1,0 +1,2 @@
+_target_: fanci_torch.ansatz.AP1roG
+noise: 0.0

@@ -1,0 +1,2 @@
+_target_: fanci_torch.ansatz.APG
+noise: 0.02

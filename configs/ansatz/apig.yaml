@@ -1,0 +1,2 @@
+_target_: fanci_torch.ansatz.APIG
+noise: 0.02

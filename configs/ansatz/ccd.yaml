@@ -1,0 +1,3 @@
+_target_: fanci_torch.ansatz.CC
+ranks: [2]
+noise: 0.0

@@ -1,0 +1,10 @@
+defaults:
+  - ccsd@ccsd
+  - mlp@mlp
+  - _self_
+
+_target_: fanci_torch.ansatz.Product
+ccsd:
+  noise: 0.01  # the network cannot fill in zeros
+mlp:
+  decay: 0.0

@@ -1,0 +1,3 @@
+_target_: fanci_torch.ansatz.CC
+ranks: [1, 2, 3]
+noise: 0.0

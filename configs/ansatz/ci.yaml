@@ -1,0 +1,4 @@
+# CI over whatever `space` chooses.
+_target_: fanci_torch.ansatz.CI
+space: ${space}
+noise: 0.0

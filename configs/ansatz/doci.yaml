@@ -1,0 +1,5 @@
+_target_: fanci_torch.ansatz.CI
+space:
+  _target_: fanci_torch.spaces.Seniority
+  max_seniority: 0
+noise: 0.0

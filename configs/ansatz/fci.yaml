@@ -1,0 +1,2 @@
+_target_: fanci_torch.ansatz.CI
+noise: 0.0

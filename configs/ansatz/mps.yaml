@@ -1,0 +1,4 @@
+_target_: fanci_torch.ansatz.MPS
+bond_dim: 8
+sites: spatial
+noise: 0.05

@@ -1,0 +1,8 @@
+defaults:
+  - mps@mps
+  - mlp@mlp
+  - _self_
+
+_target_: fanci_torch.ansatz.Product
+mlp:
+  decay: 0.0

@@ -1,0 +1,2 @@
+# Add terms by name: +ansatz@ansatz.first=apig +ansatz@ansatz.second=cisd
+_target_: fanci_torch.ansatz.Sum

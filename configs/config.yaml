@@ -1,0 +1,21 @@
+defaults:
+  - system: lih
+  - ansatz: ccsd
+  - space: auto
+  - loss: auto
+  - optimizer: auto
+  - trainer: default
+  - override hydra/help: fanci
+  - override hydra/job_logging: none
+  - _self_
+
+hydra:
+  job:
+    name: fanci
+    chdir: false
+  # The config goes into the checkpoint; Hydra would write its copy over that of a finished run.
+  output_subdir: null
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}

@@ -1,0 +1,1 @@
+# Empty: the loss is chosen to suit the ansatz and the other choices.

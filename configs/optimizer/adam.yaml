@@ -1,0 +1,4 @@
+defaults: [torch, _self_]
+
+algorithm: Adam
+schedule: CosineAnnealingLR

@@ -1,0 +1,3 @@
+_target_: fanci_torch.optim.Davidson
+subspace: 20
+root: auto  # lowest, start or auto

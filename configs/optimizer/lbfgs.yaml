@@ -1,0 +1,3 @@
+_target_: fanci_torch.optim.LBFGS
+history: 200
+iterations: 20  # in one step

@@ -1,0 +1,2 @@
+_target_: fanci_torch.spaces.Excitation
+max_rank: 2

@@ -1,0 +1,2 @@
+_target_: fanci_torch.spaces.Explicit
+determinants: ???  # such as ['2200', '2ab0']

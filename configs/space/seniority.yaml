@@ -1,0 +1,2 @@
+_target_: fanci_torch.spaces.Seniority
+max_seniority: 0

@@ -1,0 +1,7 @@
+# Add a part with +space@space.cas=cas, or drop one with ~space.seniority
+defaults:
+  - excitation@excitation
+  - seniority@seniority
+  - _self_
+
+_target_: fanci_torch.spaces.Union

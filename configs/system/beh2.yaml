@@ -1,0 +1,7 @@
+defaults: [molecule, _self_]
+
+x: 0.0  # bohr, from 0 to 4
+basis: sto-6g
+atoms:
+  _target_: fanci_torch.hamiltonian.geometry.beryllium_insertion
+  x: ${..x}

@@ -1,0 +1,7 @@
+defaults: [molecule, _self_]
+
+r: 1.26
+atoms:
+  _target_: fanci_torch.hamiltonian.geometry.chain
+  elements: [C, C]
+  r: ${..r}

@@ -1,0 +1,12 @@
+# What all molecules share. On its own: system=molecule 'system.atoms=[[He,[0,0,0]]]'
+_target_: fanci_torch.systems.molecule
+atoms: ???
+basis: sto-3g
+charge: 0
+spin: null  # 2S; null is the lowest possible
+cart: false
+symmetry: true
+scf: rhf
+frozen_core: 0
+active: null
+max_scf_cycles: 100

@@ -1,0 +1,7 @@
+defaults: [molecule, _self_]
+
+r: 1.0977
+atoms:
+  _target_: fanci_torch.hamiltonian.geometry.chain
+  elements: ["N", "N"]
+  r: ${..r}

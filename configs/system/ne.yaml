@@ -1,0 +1,5 @@
+defaults: [molecule, _self_]
+
+basis: cc-pvdz
+atoms:
+  - [Ne, [0.0, 0.0, 0.0]]

@@ -1,0 +1,10 @@
+defaults: [molecule, _self_]
+
+path: ???
+unit: angstrom
+frame: null
+atoms:
+  _target_: fanci_torch.systems.read_xyz
+  path: ${..path}
+  unit: ${..unit}
+  frame: ${..frame}

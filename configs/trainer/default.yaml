@@ -1,0 +1,11 @@
+device: auto
+dtype: float64
+seed: 0
+max_steps: null  # null is the optimizer's own limit
+max_seconds: null
+tolerance: null  # null suits the loss and the dtype
+loss_tolerance: null
+memory_gb: 2.0
+callbacks: []
+progress: true
+overwrite: false

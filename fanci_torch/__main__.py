@@ -1,0 +1,3 @@
+from fanci_torch.app.cli import main
+
+main()

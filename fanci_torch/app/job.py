@@ -1,0 +1,89 @@
+"""One run, from a composed config to its result."""
+
+import inspect
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from omegaconf import DictConfig, OmegaConf
+
+from fanci_torch.ansatz.ci import CI
+from fanci_torch.app.build import build
+from fanci_torch.errors import InputError, suggestion
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.memory import CPU
+from fanci_torch.training.checkpoint import load
+from fanci_torch.training.placement import resolve_device, resolve_dtype, seeded
+from fanci_torch.training.result import Result
+from fanci_torch.training.run_directory import RunDirectory
+from fanci_torch.training.trainer import train
+
+# `train` takes these from the job, not from the trainer group.
+_NOT_TRAINER_KEYS = {"model", "ham", "space", "loss", "optimizer", "directory", "config"}
+
+
+def run_job(config: DictConfig, directory: str) -> Result:
+    if missing := _missing_keys(OmegaConf.to_container(config)):
+        raise InputError(f"{missing[0]} has no default.\nGive it as {missing[0]}=VALUE.")
+    plain: Any = OmegaConf.to_container(config, resolve=True)
+    trainer = _trainer_options(plain["trainer"], directory)
+    optimizer = _optimizer(plain["optimizer"])
+    ham = build(_without_geometry_keys(config.system, plain["system"]), "system")
+    # The model's starting noise comes from the global generator.
+    with seeded(trainer["seed"], CPU):
+        model = build(plain["ansatz"], "ansatz", ham.sector)
+        loss = build(_with_states(plain["loss"], ham, trainer), "loss", ham.sector)
+    space = build(plain["space"], "space")
+    return train(model, ham, space=space, loss=loss, optimizer=optimizer, directory=directory, config=plain, **trainer)
+
+
+def _missing_keys(node: Any, where: str = "") -> list[str]:
+    # OmegaConf.missing_keys raises on an interpolation of a missing key.
+    if isinstance(node, dict):
+        return [key for name, item in node.items() for key in _missing_keys(item, f"{where}.{name}")]
+    return [where.lstrip(".")] if node == "???" else []
+
+
+def _trainer_options(node: dict[str, Any], directory: str) -> dict[str, Any]:
+    """The keywords for `train`, checked as far as they can be before the SCF."""
+    known = inspect.signature(train).parameters.keys() - _NOT_TRAINER_KEYS
+    for key in node.keys() - known:
+        raise InputError(f"There is no key trainer.{key}.{suggestion(key, known)}")
+    resolve_device(node["device"])
+    resolve_dtype(node["dtype"])
+    RunDirectory(directory, node["overwrite"])
+    return build(node, "trainer")
+
+
+def _optimizer(node: dict[str, Any]) -> Any:
+    # A torch class may stand as the target itself, as is usual with Hydra.
+    if str(node.get("_target_")).startswith("torch.optim."):
+        options = {key: value for key, value in node.items() if key not in ("_target_", "_partial_")}
+        node = options | {"_target_": "fanci_torch.optim.Torch", "algorithm": node["_target_"]}
+    return build(node, "optimizer")
+
+
+def _without_geometry_keys(system: DictConfig, plain: dict[str, Any]) -> dict[str, Any]:
+    """Keys such as `r` are there for `atoms` to refer to, and are no arguments of the system."""
+    raw: Any = OmegaConf.to_container(system)
+    referred_to = set(re.findall(r"\$\{(?:\.+|system\.)(\w+)\}", str(raw.get("atoms"))))
+    return {key: value for key, value in plain.items() if key not in referred_to}
+
+
+def _with_states(loss: dict[str, Any], ham: Hamiltonian, trainer: dict[str, Any]) -> dict[str, Any]:
+    """The loss with each state that is named by a string replaced by a model or a CI vector."""
+
+    def state(name: str) -> Any:
+        if name == "fci":
+            exact = train(CI(ham.sector), ham, device=trainer["device"], memory_gb=trainer["memory_gb"])
+            return exact.model
+        if Path(name).suffix != ".npy":
+            return load(name)
+        try:
+            return torch.from_numpy(np.load(Path(name).expanduser()))
+        except (OSError, EOFError, TypeError, ValueError) as error:
+            raise InputError(f"Cannot read the CI vector {name}: {error}\nWrite it with numpy.save.") from error
+
+    return loss | {key: state(loss[key]) for key in ("state", "target") if isinstance(loss.get(key), str)}

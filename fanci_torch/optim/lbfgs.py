@@ -1,0 +1,115 @@
+"""Limited-memory BFGS in matrix form."""
+
+import torch
+from torch import Tensor
+
+from fanci_torch.errors import require_int
+from fanci_torch.losses.base import Objective
+from fanci_torch.optim.base import Optimizer, Report, Stepper, longest_stride
+
+
+class LBFGS(Optimizer):
+    """Quasi-Newton steps from the last `history` changes of the gradient, `iterations` of them in one step.
+
+    `torch.optim.LBFGS` loops over its history in Python and learns nothing from a step with y·s < 1e-10. Here
+    the history is applied by matrix products, so a long one is cheap, and no threshold depends on scale.
+    """
+
+    _default_max_steps = 2000
+
+    def __init__(self, history: int = 200, iterations: int = 20) -> None:
+        self.history = require_int("history", history, 1)
+        self.iterations = require_int("iterations", iterations, 1)
+
+    def _start(self, objective: Objective, max_steps: int) -> Stepper:
+        return _Stepper(objective, self)
+
+
+class _Stepper(Stepper):
+    searches = True
+
+    def __init__(self, objective: Objective, settings: LBFGS) -> None:
+        self._objective, self._iterations = objective, settings.iterations
+        self._point = objective.parameters.get()
+        affordable = max(5, objective.problem.budget // (2 * self._point.nbytes))
+        self._curvature = _Curvature(self._point, min(settings.history, affordable))
+        self.report, self._gradient = self._measure(self._point)
+
+    def _measure(self, point: Tensor) -> tuple[Report, Tensor]:
+        self._objective.parameters.set(point)
+        evaluation = self._objective.evaluate()
+        gradient = self._objective.parameters.gradient(evaluation.value)
+        return Report.of(evaluation, gradient), gradient
+
+    def step(self) -> bool:
+        for _ in range(self._iterations):
+            if not self._search():
+                if not self._curvature.size:
+                    self._objective.parameters.set(self._point)
+                    return False
+                self._curvature.size = 0
+        self._objective.parameters.set(self._point)
+        return True
+
+    def _search(self) -> bool:
+        """Move along the quasi-Newton direction to a point that meets the Wolfe conditions."""
+        direction = -self._curvature.inverse_hessian_times(self._gradient)
+        slope = float(direction @ self._gradient)
+        if not slope < 0:
+            return False
+        longest = longest_stride(self._point, direction)
+        length, short, has_overshot, found = min(1.0, longest), 0.0, False, None
+        for _ in range(20):
+            report, gradient = self._measure(self._point + length * direction)
+            rise = report.loss - self.report.loss
+            if rise < 1e-4 * length * slope:
+                short, found = length, (report, gradient)
+                if float(direction @ gradient) >= 0.9 * slope or has_overshot or length == longest:
+                    break
+                length = min(4 * length, longest)
+            elif found:
+                break
+            else:
+                # The minimum of the parabola through both points; a NaN fails the comparison.
+                has_overshot, guess = True, -slope * length / (2 * (rise - slope * length))
+                length *= min(guess, 0.5) if guess > 0.1 else 0.1
+        if found is None:
+            return False
+        self._curvature.add(short * direction, found[1] - self._gradient)
+        self._point = self._point + short * direction
+        self.report, self._gradient = found
+        return True
+
+
+class _Curvature:
+    """The steps s and the changes y of the gradient, as rows of a ring, with the products s_i·y_j."""
+
+    def __init__(self, like: Tensor, capacity: int) -> None:
+        self._steps, self._changes = like.new_zeros((2, capacity, len(like)))
+        self._products = like.new_zeros((capacity, capacity))
+        self.size = 0
+
+    def add(self, step: Tensor, change: Tensor) -> None:
+        curvature = step @ change
+        if not curvature > 1e-10 * step.norm() * change.norm():
+            return
+        slot = self.size % len(self._steps)
+        self._steps[slot], self._changes[slot], self._scale = step, change, curvature / (change @ change)
+        self.size += 1
+        self._products[: self.size, slot] = self._steps[: self.size] @ change
+
+    def inverse_hessian_times(self, gradient: Tensor) -> Tensor:
+        """The two-loop recursion, with each loop as one triangular solve."""
+        if not self.size:
+            return gradient / (10 * gradient.norm()).clamp(min=1)
+        steps, changes = self._steps[: self.size], self._changes[: self.size]
+        age = self.size % len(steps)
+        upper = self._products[: self.size, : self.size].roll((-age, -age), (0, 1))
+
+        def solve(matrix: Tensor, vector: Tensor, upper: bool) -> Tensor:
+            return torch.linalg.solve_triangular(matrix, vector.roll(-age)[:, None], upper=upper)[:, 0].roll(age)
+
+        first = solve(upper, steps @ gradient, upper=True)
+        middle = self._scale * (gradient - first @ changes)
+        second = solve(upper.T, upper.diagonal().roll(age) * first - changes @ middle, upper=False)
+        return middle + second @ steps

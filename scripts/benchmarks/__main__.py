@@ -1,0 +1,65 @@
+"""Times fanci-torch beside its peers and prints a Markdown table. Every run is a fresh process."""
+
+import argparse
+import multiprocessing
+import statistics
+from concurrent.futures import ProcessPoolExecutor
+
+from benchmarks.cases import CASES
+from benchmarks.measure import measure
+from benchmarks.solvers import Answer
+
+_COLUMNS = ["case", "side", "seconds", "÷ ours", "peak GB", "energy (Ha)", "residual", "parameters", "determinants"]
+
+
+def _row(cells: list[str]) -> None:
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def _repeated(name: str, index: int, options: argparse.Namespace) -> Answer:
+    """The run with the median time."""
+    runs = []
+    for _ in range(1 if CASES[name].sides[index].is_slow else options.repeats):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            runs.append(pool.submit(measure, name, index, options.device, options.seed).result())
+    median = statistics.median_high(run["seconds"] for run in runs)
+    return next(run for run in runs if run["seconds"] == median)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"all by default, or any of: {', '.join(CASES)}")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each quick side; the median is shown")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(CASES):
+        parser.error(f"there is no case {min(unknown)}; choose from {', '.join(CASES)}")
+    _row(_COLUMNS)
+    _row(["---"] * len(_COLUMNS))
+    for name in options.cases or CASES:
+        for index, side in enumerate(CASES[name].sides):
+            try:
+                answer = _repeated(name, index, options)
+            except ModuleNotFoundError as error:
+                _row(["", side.name, f"skipped: {error.name} is not installed", *[""] * (len(_COLUMNS) - 3)])
+                continue
+            if index == 0:
+                our_seconds = answer["seconds"]
+            answer["ratio"] = answer["seconds"] / our_seconds
+            formats = {
+                "seconds": ".3g",
+                "ratio": ".3g",
+                "peak": ".2f",
+                "energy": ".8f",
+                "residual_norm": ".3e",
+                "n_parameters": ",",
+                "n_determinants": ",",
+            }
+            cells = [format(answer[key], spec) if key in answer else "" for key, spec in formats.items()]
+            label = side.name + ("" if answer.get("converged", True) else " (not converged)")
+            _row([name if index == 0 else "", label, *cells])
+
+
+if __name__ == "__main__":
+    main()

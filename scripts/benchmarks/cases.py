@@ -1,0 +1,48 @@
+"""What is compared with what."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import fanci_torch as ft
+from benchmarks import solvers
+from benchmarks.solvers import System, Timed, hydrogen, ours, water
+
+A = ft.ansatz
+
+
+class Side(NamedTuple):
+    name: str
+    prepare: Callable[[System], Timed]
+    # A side that takes minutes is run once.
+    is_slow: bool = False
+
+
+class Case(NamedTuple):
+    """The first side is ours; the others are what it is measured against."""
+
+    system: System
+    sides: list[Side]
+
+
+def _hybrid(name: str, classical: Callable[[ft.Sector], ft.Ansatz]) -> Case:
+    options = {"loss": "energy", "max_seconds": 175}
+    sides = [
+        Side(f"{name}_mlp", ours(lambda sector: classical(sector) * A.MLP(sector), **options), is_slow=True),
+        Side(f"{name} alone", ours(classical, **options), is_slow=True),
+        Side("PySCF FCI", solvers.pyscf_fci, is_slow=True),
+    ]
+    return Case(hydrogen(8, 1.8), sides)
+
+
+_CCSD = [Side("ccsd", ours(A.CC)), Side("PySCF", solvers.pyscf_ccsd)]
+CASES = {
+    "ap1rog_h2o_tz": Case(water("cc-pvtz"), [Side("ap1rog", ours(A.AP1roG)), Side("PyCI", solvers.pyci_ap1rog)]),
+    "apig_h14": Case(
+        hydrogen(14, 1.0), [Side("apig", ours(A.APIG, loss="residual")), Side("PyCI", solvers.pyci_apig, is_slow=True)]
+    ),
+    "ccsd_h2o_sto3g": Case(water("sto-3g"), _CCSD),
+    "ccsd_h2o_631g": Case(water("6-31g"), _CCSD),
+    "apg_mlp_h8": _hybrid("apg", A.APG),
+    "mps_mlp_h8": _hybrid("mps", A.MPS),
+    "ccsd_mlp_h8": _hybrid("ccsd", lambda sector: A.CC(sector, noise=0.01)),
+}

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import torch
+
+import algebra
+import fanci_torch as ft
+from cases import SECTORS, ci_vector, hamiltonian, pyscf_sigma, random_hamiltonian, randomise
+from fanci_torch.determinants.space import members
+from fanci_torch.hamiltonian.action import hamiltonian_block
+from fanci_torch.hamiltonian.string_block import StringBlock
+from fanci_torch.spaces import Excitation, Full, Seniority
+
+CPU = torch.device("cpu")
+# So small that every batching loop runs several times.
+BUDGET = 20_000
+
+
+def assert_equals_algebra(ham, block):
+    rows, columns = ([algebra.determinant(occ) for occ in side.occupations()] for side in (block.rows, block.columns))
+    shift = torch.tensor([[row == column for column in columns] for row in rows]).double() * ham.reference_energy
+    expected = algebra.hamiltonian_matrix(ham, rows, columns) - shift
+    torch.testing.assert_close(block.apply(torch.eye(len(columns), dtype=torch.float64)), expected)
+    vector = torch.randn(len(rows), dtype=torch.complex128)
+    torch.testing.assert_close(block.apply(vector, transposed=True), vector @ expected.to(vector.dtype))
+
+
+@pytest.mark.parametrize("unrestricted", [False, True], ids=["restricted", "unrestricted"])
+@pytest.mark.parametrize("real_orbitals", [True, False], ids=["eightfold", "fourfold"])
+@pytest.mark.parametrize("sector", SECTORS)
+def test_stored_and_string_blocks_equal_the_algebra(sector, real_orbitals, unrestricted):
+    ham = random_hamiltonian(SECTORS[sector], unrestricted, real_orbitals)
+    reference = [algebra.determinant(ham.sector.reference)]
+    assert ham.reference_energy == pytest.approx(algebra.hamiltonian_matrix(ham, reference).item(), abs=1e-12)
+    assert_equals_algebra(ham, hamiltonian_block(ham, Full(), None, CPU, torch.float64, BUDGET))
+    assert_equals_algebra(ham, StringBlock(ham, members(Full(), ham.sector), CPU, torch.float64, 200))
+
+
+def test_alpha_and_beta_orbitals_may_have_different_irreps():
+    ham = random_hamiltonian(ft.Sector(4, 2, 2, irreps=[0, 1, 0, 1, 1, 0, 0, 1]), unrestricted=True)
+    assert_equals_algebra(ham, StringBlock(ham, members(Full(), ham.sector), CPU, torch.float64, 200))
+    assert_equals_algebra(ham, hamiltonian_block(ham, Seniority(0), Seniority(0), CPU, torch.float64, BUDGET))
+
+
+@pytest.mark.parametrize("support", [None, Full(), Seniority(0), Excitation(2)], ids=repr)
+@pytest.mark.parametrize("space", [Excitation(0), Excitation(1), Excitation(2), Seniority(0)], ids=repr)
+def test_a_projection_keeps_every_connected_determinant(space, support):
+    ham = random_hamiltonian(SECTORS["scattered"], unrestricted=True)
+    block = hamiltonian_block(ham, space, support, CPU, torch.float64, BUDGET)
+    assert_equals_algebra(ham, block)
+    rows = [algebra.determinant(occ) for occ in block.rows.occupations()]
+    others = [algebra.determinant(occ) for occ in (support or space).occupations(ham.sector)]
+    connected = algebra.hamiltonian_matrix(ham, rows, others).abs().sum(0) > 1e-12
+    wanted = {det for det, is_connected in zip(others, connected, strict=True) if is_connected}
+    assert {algebra.determinant(occ) for occ in block.columns.occupations()} == wanted | set(rows)
+
+
+@pytest.mark.parametrize(("name", "method"), [("n2", "RHF"), ("oh", "UHF")])
+def test_string_block_equals_pyscf(name, method):
+    ham = hamiltonian(name, method=method)
+    model, image = randomise(ft.ansatz.CI(ham.sector)), ft.ansatz.CI(ham.sector)
+    block = StringBlock(ham, members(Full(), ham.sector), CPU, torch.float64, 2**30)
+    image.coefficients.data = block.apply(model.coefficients.data) + ham.reference_energy * model.coefficients.data
+    np.testing.assert_allclose(ci_vector(image), pyscf_sigma(ham, ci_vector(model)), atol=1e-10)
+
+
+def test_products_are_differentiable_twice():
+    ham = random_hamiltonian(SECTORS["closed"])
+    block = hamiltonian_block(ham, Excitation(1), Full(), CPU, torch.float64, BUDGET)
+    vector = torch.randn(len(block.columns), dtype=torch.complex128, requires_grad=True)
+    assert torch.autograd.gradcheck(block.apply, vector, fast_mode=True)
+    assert torch.autograd.gradgradcheck(lambda v: block.apply(v) ** 2, vector, fast_mode=True)
+
+
+def test_bad_integrals_are_refused():
+    ham = random_hamiltonian(SECTORS["closed"])
+    one, two = ham.one_body[0], ham.two_body[0]
+    skewed = two.clone()
+    skewed[0, 1, 2, 3] += 1e-4
+    for sector, one_body, two_body, message in [
+        (ham.sector, one.triu(), two, "not Hermitian"),
+        (ham.sector, one, skewed, "not Hermitian"),
+        (ham.sector, one, two * torch.nan, "NaN"),
+        (ham.sector, one, two[0], "must have shape"),
+        (ham.sector, one * 1j, two, "complex"),
+        (ft.Sector(4, 2, 2, irreps=[0, 0, 0, 1]), one.diag().diag(), two, "do not obey"),
+    ]:
+        with pytest.raises(ft.FanciError, match=message):
+            ft.Hamiltonian(sector, one_body, two_body)
