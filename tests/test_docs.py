@@ -1,0 +1,64 @@
+"""Runs the examples of each page in order, in one directory and one namespace.
+
+A block whose first line is a comment with a file name is written to that file. Commands are cut to three steps.
+"""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import fanci_torch as ft
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(python|sh|yaml)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def run_command(line):
+    program, *arguments = shlex.split(line, comments=True)
+    if program not in ("fanci", "scripts/fanci"):
+        assert os.access(ROOT / program, os.X_OK)
+    elif any(argument.startswith("-") for argument in arguments):
+        flagged = [sys.executable, "-m", "fanci_torch", *arguments]
+        subprocess.run(flagged + ["trainer.max_steps=3"] * ("--help" not in arguments), check=True)
+    else:
+        assert ft.run([*arguments, "trainer.max_steps=3"]).directory.is_dir()
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_examples_run(page, monkeypatch):
+    monkeypatch.syspath_prepend(Path.cwd())
+    namespace = {"__name__": "example"}
+    for language, code in blocks(page):
+        if name := re.match(r"# (\S+\.(?:py|yaml))\n", code):
+            Path(name[1]).parent.mkdir(parents=True, exist_ok=True)
+            Path(name[1]).write_text(code)
+        elif language == "python":
+            exec(code, namespace)
+        else:
+            for line in code.splitlines():
+                run_command(line)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_preset_is_in_the_manual():
+    manual = "".join(page.read_text() for page in PAGES)
+    for group in ("system", "ansatz", "space", "loss", "optimizer"):
+        assert not [path for path in (ROOT / "configs" / group).glob("*.yaml") if f"`{path.stem}`" not in manual]
