@@ -1,4 +1,5 @@
 defaults:
+  - _self_
   - system: lih
   - ansatz: ccsd
   - space: auto
@@ -7,7 +8,11 @@ defaults:
   - trainer: default
   - override hydra/help: fanci
   - override hydra/job_logging: none
-  - _self_
+
+# So that a user's own preset has these keys too.
+ansatz:
+  init_from: null
+  freeze: false
 
 hydra:
   job:

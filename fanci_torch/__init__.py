@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from fanci_torch import ansatz, losses, optim, spaces
+from fanci_torch import analysis, ansatz, losses, operators, optim, spaces, testing
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import FanciError
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.training.checkpoint import load
 from fanci_torch.training.result import Result
+from fanci_torch.training.starting_point import init_from
 from fanci_torch.training.trainer import train
 
 if TYPE_CHECKING:
@@ -23,13 +24,17 @@ __all__ = [
     "Hamiltonian",
     "Result",
     "Sector",
+    "analysis",
     "ansatz",
+    "init_from",
     "load",
     "losses",
+    "operators",
     "optim",
     "run",
     "spaces",
     "systems",
+    "testing",
     "train",
 ]
 

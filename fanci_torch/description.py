@@ -35,10 +35,16 @@ def describe(value: Any) -> Any:
         bound = inspect.signature(value.__init__).bind(*args, **kwargs)  # type: ignore[misc]
         # With the defaults spelled out, a later change of default cannot alter a stored model.
         bound.apply_defaults()
+        # By name wherever possible, so that a later release may add or reorder arguments.
+        names = [key for key, own in bound.signature.parameters.items() if own.kind == own.POSITIONAL_OR_KEYWORD]
+        by_name = len(bound.args) == len(names)
+        args, kwargs = (
+            ((), dict(zip(names, bound.args, strict=True)) | bound.kwargs) if by_name else (bound.args, bound.kwargs)
+        )
         return {
             "class": _class_name(type(value)),
-            "args": [describe(argument) for argument in bound.args],
-            "kwargs": {key: describe(argument) for key, argument in bound.kwargs.items()},
+            "args": [describe(argument) for argument in args],
+            "kwargs": {key: describe(argument) for key, argument in kwargs.items()},
         }
     if isinstance(value, torch.Tensor):
         return value.detach().cpu().clone()
@@ -90,3 +96,18 @@ def _find_class(name: str) -> type[Described]:
         return namesakes[0]
     way_out = f"Import or define it (it came from {module}) before loading." if module else "Upgrade fanci-torch."
     raise CheckpointError(f"The checkpoint holds a {bare}, and that class is not defined here.\n{way_out}")
+
+
+def same_form(first: Described, second: Described) -> bool:
+    """Whether both were built by the same call, apart from the starting noise."""
+
+    def equal(left: Any, right: Any) -> bool:
+        if isinstance(left, list | tuple) and isinstance(right, list | tuple):
+            return len(left) == len(right) and all(map(equal, left, right))
+        if isinstance(left, dict) and isinstance(right, dict):
+            return left.keys() == right.keys() and all(equal(left[key], right[key]) for key in left.keys() - {"noise"})
+        if isinstance(left, torch.Tensor) or isinstance(right, torch.Tensor):
+            return type(left) is type(right) and left.tolist() == right.tolist()
+        return bool(left == right)
+
+    return equal(describe(first), describe(second))

@@ -1,8 +1,9 @@
 """The spaces of determinants that a loss is taken on, or that a CI spans."""
 
 from fanci_torch.determinants.explicit import Explicit
+from fanci_torch.determinants.hierarchy import Hierarchy
 from fanci_torch.determinants.seniority import Seniority
 from fanci_torch.determinants.space import Intersection, Space, Union
 from fanci_torch.determinants.string_spaces import CAS, Excitation, Full
 
-__all__ = ["CAS", "Excitation", "Explicit", "Full", "Intersection", "Seniority", "Space", "Union"]
+__all__ = ["CAS", "Excitation", "Explicit", "Full", "Hierarchy", "Intersection", "Seniority", "Space", "Union"]

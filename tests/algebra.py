@@ -34,6 +34,10 @@ def apply(operator, state):
     return dict(total)
 
 
+def add(first, second, scale=1):
+    return {det: first.get(det, 0) + scale * second.get(det, 0) for det in first | second}
+
+
 def exponential(operator, state):
     total, term = defaultdict(float, state), state
     order = 0

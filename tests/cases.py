@@ -10,6 +10,8 @@ from torch import nn
 
 import fanci_torch as ft
 from fanci_torch.ansatz.parameters import cast
+from fanci_torch.ansatz.polynomial import _FORMS
+from fanci_torch.operators import Creators, Excitations
 
 WATER = [("O", (0, 0, 0.1173)), ("H", (0, 0.7572, -0.4692)), ("H", (0, -0.7572, -0.4692))]
 
@@ -150,7 +152,67 @@ MODELS = {
     "apg_mlp": lambda s: A.APG(s) * A.MLP(s, hidden=(3,)),
     "mps_mlp": lambda s: A.MPS(s, bond_dim=2) * A.MLP(s, hidden=(3,)),
     "nested": lambda s: (A.APIG(s) + A.CI(s, ft.spaces.Excitation(1))) * Gutzwiller(s),
+    "hf": A.HF,
+    "uhf": lambda s: A.HF(s, "unrestricted"),
+    "ghf": lambda s: A.HF(s, "general"),
+    "tps": A.TPS,
+    "tps_ring": lambda s: A.TPS(s, "ring", sites="spin", noise=0.03),
+    "tps_tree": lambda s: A.TPS(s, "tree", bond_dim=3),
+    "apsetg": A.APsetG,
+    "apr2g": A.APr2G,
+    "agp": A.AGP,
+    "creator_cc": lambda s: A.CC(s, operators=Creators((1, 2, 3, 4)), noise=0.02),
+    "seniority_cc": lambda s: A.CC(s, exclusive="all"),
+    "ap1rog_sd": lambda s: A.CC(s, operators=Excitations().filter(max_seniority=[None, 0]), exclusive="occupied"),
+    "tps_creators": lambda s: A.OperatorTPS(s, Creators((1,)) | Creators((2,)).filter(max_seniority=0)),
+    "tps_excitations": lambda s: A.OperatorTPS(s, Excitations().filter(max_seniority=2), bond_dim=3),
+    "tps_excitations_ring": lambda s: A.OperatorTPS(s, Excitations().filter(max_seniority=2), "ring"),
+    "excitation_apg": A.ExcitationAPG,
+    "excitation_apg_2": lambda s: A.ExcitationAPG(s, Excitations((0, 1, 2)), orders=[2]),
+    "quasiparticle": A.Quasiparticle,
+    "mixed_quasiparticle": lambda s: A.Quasiparticle(s, Creators((0, 1, 2, 3)), n_factors=3),
+    "det_ratio": A.DetRatio,
+    "pair_det_ratio": lambda s: A.DetRatio(s, 3, 1),
+    **{form: functools.partial(A.Polynomial, form=form) for form in _FORMS},
+    "restricted": lambda s: A.Restricted(A.MPS(s, 2), ft.spaces.Excitation(1)),
+    "spin_flip": lambda s: A.SpinFlip(A.CC(s, noise=0.01)),
+    "fragments": lambda s: A.Fragments(
+        s, A.MPS(s.fragment(range(1, s.n_orbitals, 2)), 2), A.CI(s.fragment(range(0, s.n_orbitals, 2)[::-1]))
+    ),
 }
+
+
+MULTILINEAR = [
+    "cisd",
+    "mps",
+    "spin_mps",
+    "tps",
+    "tps_tree",
+    "apg",
+    "apig",
+    "apsetg",
+    "quasiparticle",
+    "mixed_quasiparticle",
+    "excitation_apg",
+    "tps_excitations",
+    "tps_excitations_ring",
+    "permanent",
+    "immanant",
+    "restricted",
+    "fragments",
+]
+
+
+def applies(name, sector):
+    if name in ("apig", "ap1rog", "doci", "nested", "apr2g", "pair_det_ratio", "spin_flip", "apsetg"):
+        return sector.n_alpha == sector.n_beta
+    if name.startswith("tps_excitations"):
+        return sector.n_beta < sector.n_orbitals
+    if name in ("hyperdeterminant", "multidimensional_permanent", "mixed_discriminant"):
+        # The textbook sum has up to N!³ terms.
+        return sector.n_alpha + sector.n_beta <= 3 or sector == SECTORS["closed"]
+    needs_pairs = name.startswith(("apg", "agp")) or name.endswith(("pfaffian", "hafnian"))
+    return not needs_pairs or (sector.n_alpha + sector.n_beta) % 2 == 0
 
 
 def randomise(model, dtype=torch.float64):

@@ -1,5 +1,4 @@
 import copy
-import functools
 import itertools
 
 import pytest
@@ -8,114 +7,12 @@ from torch import nn
 
 import algebra
 import fanci_torch as ft
-from cases import MODELS, SECTORS, A, Gutzwiller, randomise
+from cases import MODELS, SECTORS, A, applies, randomise
+from definitions import state_of
 from fanci_torch.ansatz.amplitudes import Amplitudes
 from fanci_torch.ansatz.parameters import RealParameters, cast
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=["real", "complex"])
-
-
-@functools.singledispatch
-def state_of(model):
-    """The model's state, built from its parameters by the operator algebra."""
-    raise NotImplementedError
-
-
-@state_of.register
-def _(model: A.CI):
-    dets = map(algebra.determinant, model.support.occupations(model.sector))
-    return dict(zip(dets, model.coefficients.tolist(), strict=True))
-
-
-@state_of.register
-def _(model: A.CC):
-    sector, reference = model.sector, algebra.determinant(model.sector.reference)
-    flips = [set(algebra.determinant(row)) for row in model.excitations]
-    wanted = [set(det) ^ set(reference) for det in algebra.sector_determinants(sector)]
-    assert sorted(map(sorted, flips)) == sorted(sorted(f) for f in wanted if len(f) // 2 in model.ranks)
-    cluster = [
-        (t, sorted(flip - set(reference)), sorted(flip & set(reference), reverse=True))
-        for t, flip in zip(model.amplitudes.tolist(), flips, strict=True)
-    ]
-    return algebra.exponential(cluster, {reference: 1.0})
-
-
-@state_of.register
-def _(model: A.APG):
-    pairs = list(itertools.combinations(range(model.sector.n_spin_orbitals), 2))
-    geminals = [[(c, pair, ()) for c, pair in zip(row, pairs, strict=True)] for row in model.coefficients.tolist()]
-    return algebra.product(geminals, algebra.VACUUM)
-
-
-@state_of.register
-def _(model: A.APIG):
-    size = model.sector.n_orbitals
-    geminals = [[(c, (i, i + size), ()) for i, c in enumerate(row)] for row in model.coefficients.tolist()]
-    return algebra.product(geminals, algebra.VACUUM)
-
-
-@state_of.register
-def _(model: A.AP1roG):
-    size, reference = model.sector.n_orbitals, algebra.determinant(model.sector.reference)
-    virtual = [a for a in range(size) if a not in reference]
-    geminals = [
-        [(1.0, (i, i + size), ()), *((c, (a, a + size), ()) for a, c in zip(virtual, row, strict=True))]
-        for i, row in zip(reference, model.coefficients.tolist(), strict=False)
-    ]
-    state = algebra.product(geminals, algebra.VACUUM)
-    return {det: c / state[reference] for det, c in state.items()}
-
-
-@state_of.register
-def _(model: A.MPS):
-    size, state = model.sector.n_orbitals, {}
-    if model.sites == "spatial":
-        creators = [[(), (k,), (k + size,), (k, k + size)] for k in range(size)]
-    else:
-        creators = [[(), (k + spin * size,)] for k in range(size) for spin in (0, 1)]
-    for states in itertools.product(range(len(creators[0])), repeat=len(creators)):
-        string = sum((site[n] for site, n in zip(creators, states, strict=True)), ())
-        if len(string) == model.sector.n_alpha + model.sector.n_beta:
-            matrices = [tensor[:, n] for tensor, n in zip(model.tensors, states, strict=True)]
-            state |= algebra.apply([(functools.reduce(torch.mm, matrices).item(), string, ())], algebra.VACUUM)
-    return state
-
-
-@state_of.register
-def _(model: A.MLP):
-    state = {}
-    for det in algebra.sector_determinants(model.sector):
-        x = algebra.occupations([det], model.sector.n_spin_orbitals)[0] - model.sector.reference
-        h = x = x.to(model.readout.dtype)
-        for layer in model.layers:
-            h = torch.sin(layer.weight @ h + layer.bias)
-        state[det] = ((1 + 0.1 * (model.readout * h).sum()) * (model.exponent * x).sum().exp()).item()
-    return state
-
-
-@state_of.register
-def _(model: Gutzwiller):
-    size = model.sector.n_orbitals
-    dets = algebra.sector_determinants(model.sector)
-    return {det: torch.exp(-model.g * sum(p + size in det for p in det)).item() for det in dets}
-
-
-@state_of.register
-def _(model: A.Product):
-    left, right = map(state_of, model.parts)
-    return {det: c * right.get(det, 0) for det, c in left.items()}
-
-
-@state_of.register
-def _(model: A.Sum):
-    left, right = map(state_of, model.parts)
-    return {det: left.get(det, 0) + right.get(det, 0) for det in left | right}
-
-
-def applies(name, sector):
-    if name in ("apig", "ap1rog", "doci", "nested"):
-        return sector.n_alpha == sector.n_beta
-    return not name.startswith("apg") or (sector.n_alpha + sector.n_beta) % 2 == 0
 
 
 PAIRINGS = [(name, key) for name in MODELS for key, sector in SECTORS.items() if applies(name, sector)]
@@ -150,7 +47,9 @@ def test_equals_the_operator_algebra_beyond_64_orbitals(name):
 @pytest.mark.parametrize(("name", "sector"), PAIRINGS)
 def test_starts_with_the_reference_at_plus_one(name, sector):
     model = MODELS[name](SECTORS[sector])
-    assert model(model.sector.reference).item() == pytest.approx(2 if name == "nested" else 1, abs=0.45)
+    assert model(model.sector.reference).item() == pytest.approx(
+        {"nested": 2, "excitation_apg_2": 0.5}.get(name, 1), abs=0.45
+    )
 
 
 @DTYPES
@@ -162,10 +61,13 @@ def test_gradcheck_and_jacobian(name, point, dtype):
     occ = algebra.occupations(algebra.sector_determinants(model.sector), 8)
     names, tensors = zip(*model.named_parameters(), strict=True)
 
-    def overlaps(*values):
-        return torch.func.functional_call(model, dict(zip(names, values, strict=True)), (occ,))
+    def overlaps(numbers):
+        parts = numbers.split([tensor.numel() for tensor in tensors])
+        values = {name: part.view(tensor.shape) for name, tensor, part in zip(names, tensors, parts, strict=True)}
+        return torch.func.functional_call(model, values, (occ,))
 
-    assert torch.autograd.gradcheck(overlaps, [t.detach().requires_grad_() for t in tensors], fast_mode=True)
+    numbers = torch.cat([tensor.detach().flatten() for tensor in tensors]).requires_grad_()
+    assert torch.autograd.gradcheck(overlaps, numbers, fast_mode=True)
     assert_jacobian_matches_backward(model, occ)
 
 
@@ -220,6 +122,16 @@ def test_jacobian_of_an_ansatz_that_vmap_cannot_batch():
         (lambda: A.APIG(SECTORS["doublet"]), "this system has 3 and 2.\nFor an open shell"),
         (lambda: A.AP1roG(ft.Sector(2, 1, 1, reference=[1, 0, 0, 1])), "closed-shell reference"),
         (lambda: A.APG(SECTORS["doublet"]), "even number"),
+        (lambda: A.Quasiparticle(SECTORS["doublet"], ft.operators.Creators((2, 4))), "cannot build the reference"),
+        (lambda: A.CC(SECTORS["doublet"], operators=ft.operators.Creators((2,))), "cannot build the reference"),
+        (lambda: A.Polynomial(SECTORS["closed"], "hyperdeterminant", order=3), "must be even"),
+        (lambda: A.Polynomial(SECTORS["closed"], "hyperhafnian", order=3), "sets of 3"),
+        (lambda: A.Polynomial(SECTORS["closed"], "immanant", partition=[2, 1]), "sum to 4"),
+        (lambda: A.TPS(SECTORS["closed"], [[0, 4]]), "sites from 0 to 3"),
+        (lambda: A.TPS(ft.Sector(14, 7, 7)), "sparser graph"),
+        (lambda: A.SpinFlip(A.CC(SECTORS["triplet"])), "both spins"),
+        (lambda: A.Fragments(SECTORS["closed"], A.CI(SECTORS["closed"].fragment([0, 3]))), "each of the 4 orbitals"),
+        (lambda: A.CC(SECTORS["closed"]).freeze("amplitude"), "It has amplitudes"),
         (lambda: A.CC(SECTORS["closed"], ranks=2), r"such as \[1, 2\]"),
         (lambda: A.MPS(SECTORS["closed"], sites="spatal"), "Did you mean spatial"),
         (lambda: A.CC(SECTORS["closed"]) * A.CC(SECTORS["triplet"]), "different sectors"),
@@ -230,3 +142,34 @@ def test_jacobian_of_an_ansatz_that_vmap_cannot_batch():
 def test_misuse_is_explained(action, message):
     with pytest.raises(ft.FanciError, match=message):
         action()
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_check_ansatz_passes(name):
+    ft.testing.check_ansatz(MODELS[name](SECTORS["scattered"]))
+
+
+@pytest.mark.parametrize(
+    ("overlap", "message"),
+    [
+        (lambda self, occ: occ * self.w, "one number for each determinant"),
+        (lambda self, occ: (occ * self.w).sum(1) - (occ * self.w).mean(), "rest of its batch"),
+        (lambda self, occ: (occ * self.w * self.w.detach()).sum(1), "finite differences"),
+        (lambda self, occ: (occ * self.w.detach()).sum(1), "no gradient"),
+        (lambda self, occ: torch.linalg.det(self.u[occ.nonzero()[:, 1].view(-1, 4)]), "finite differences at the"),
+        (lambda self, occ: (occ * self.w * self.unsaved).sum(1), "after a checkpoint"),
+        (lambda self, occ: (occ * self.w).log().sum(1), "NaN or infinite"),
+    ],
+    ids=range(7),
+)
+def test_check_ansatz_names_each_mistake(overlap, message):
+    class Flawed(ft.Ansatz):
+        def __init__(self, sector):
+            super().__init__(sector)
+            self.w, self.unsaved = nn.Parameter(torch.rand(8)), torch.rand(8)
+            self.u = nn.Parameter(torch.eye(8)[:, sector.reference.bool()])
+
+    Flawed.overlap = overlap
+    torch.manual_seed(1)
+    with pytest.raises(AssertionError, match=message):
+        ft.testing.check_ansatz(Flawed(SECTORS["closed"]))

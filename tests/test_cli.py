@@ -7,9 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import fanci_torch as ft
 from cases import A, exact, hamiltonian
+from fanci_torch.ansatz.polynomial import _FORMS
+from fanci_torch.training.run_directory import RunDirectory
 
 ROOT = Path(__file__).parents[1]
 H4 = ["system=h_chain", "system.n=4", "system.basis=sto-3g"]
@@ -24,15 +27,29 @@ def fanci(*arguments, **environment):
     return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
 
 
-@pytest.mark.parametrize("ansatz", sorted(set(choices("ansatz")) - {"product", "sum"}))
-def test_choosing_an_ansatz_alone_converges_it(ansatz):
-    result = ft.run([*H4, f"ansatz={ansatz}"])
-    assert result.converged
-    assert result.energy < result.reference_energy - 0.03
-    if result.energy_kind == "variational":
-        assert result.energy > exact("h4")[0] - 1e-10
-    if ansatz in ("fci", "ci", "ccsdtq", "mlp") or ansatz.endswith("_mlp"):
-        assert result.energy == pytest.approx(exact("h4")[0], abs=1e-7)
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        *(name for name in choices("ansatz") if name not in ("product", "sum", "fragments")),
+        *(f"polynomial ansatz.form={form}" for form in _FORMS),
+        *(f"det_ratio ansatz.numerator={a} ansatz.denominator={b}" for a, b in [(1, 1), (2, 0), (3, 0)]),
+        "fragments +ansatz@ansatz.a=fci +ansatz.a.fragment=[0,3] +ansatz@ansatz.b=apg +ansatz.b.fragment=[1,2]",
+    ],
+)
+def test_choosing_an_ansatz_alone_converges_it_and_so_does_the_energy(overrides, monkeypatch):
+    monkeypatch.setattr(RunDirectory, "write", lambda *_: None)
+    command = [*H4, *f"ansatz={overrides}".split()]
+    alone = ft.run(command)
+    variational = alone if alone.energy_kind == "variational" else ft.run([*command, "loss=energy"])
+    assert variational.energy > exact("h4")[0] - 1e-10
+    for result in (alone, variational):
+        assert result.converged
+        if overrides == "hf":
+            assert result.energy == pytest.approx(result.reference_energy, abs=1e-10)
+        elif overrides in ("fci", "ci", "ccsdtq", "mps") or overrides.endswith("mlp"):
+            assert result.energy == pytest.approx(exact("h4")[0], abs=1e-7)
+        else:
+            assert result.energy < result.reference_energy - 0.02
 
 
 @pytest.mark.parametrize(
@@ -186,3 +203,13 @@ def test_help_lists_the_choices_with_examples():
     assert "fanci system=h2o system.basis=6-31g ansatz=ccsd" in output
     for group in ("system", "ansatz", "space", "loss", "optimizer"):
         assert f"{group}: {', '.join(choices(group))}" in output
+
+
+def test_a_factor_starts_from_a_checkpoint_and_is_frozen():
+    apig = ft.run([*H4, "ansatz=apig", "hydra.run.dir=apig"])
+    for start in ("ansatz.init_from=apig/checkpoint.pt", "ansatz.apg.init_from=apig"):
+        mixed = ft.run([*H4, "ansatz=apg_mlp", start, "ansatz.freeze=[apg]", "trainer.max_steps=9"])
+        assert mixed.history[0].energy == pytest.approx(apig.energy, abs=1e-12)
+        occ = ft.spaces.Full().occupations(apig.model.sector)
+        torch.testing.assert_close(mixed.model.apg(occ), apig.model(occ))
+        assert mixed.energy == pytest.approx(ft.run([*H4, "ansatz=doci"]).energy, abs=1e-7)

@@ -10,7 +10,7 @@ import fanci_torch as ft
 from cases import SECTORS
 from fanci_torch.determinants.bits import combinations, pack, unpack
 from fanci_torch.determinants.bitset import BitSet
-from fanci_torch.spaces import CAS, Excitation, Explicit, Full, Seniority
+from fanci_torch.spaces import CAS, Excitation, Explicit, Full, Hierarchy, Seniority
 
 WIDTHS = st.sampled_from([1, 8, 63, 64, 65, 128, 140])
 
@@ -66,6 +66,11 @@ def test_spaces_equal_their_definitions(sector, max_rank, extra_seniority):
     limit = seniority(sector, algebra.determinant(sector.reference)) + extra_seniority
     rules = [lambda det: rank(sector, det) <= max_rank, lambda det: seniority(sector, det) <= limit]
     spaces = Excitation(max_rank), Seniority(limit)
+    assert_members(
+        Hierarchy(max_rank / 2),
+        sector,
+        lambda det: rank(sector, det) + (seniority(sector, det) - limit + extra_seniority) / 2 <= max_rank,
+    )
     assert_members(Full(), sector, lambda det: True)
     assert_members(spaces[0], sector, rules[0])
     assert_members(spaces[1], sector, rules[1])

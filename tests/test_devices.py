@@ -5,6 +5,7 @@ meets data, as a CPU tensor would among CUDA ones.
 """
 
 import contextlib
+import itertools
 
 import pytest
 import torch
@@ -12,21 +13,34 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import fanci_torch as ft
-from cases import MODELS, exact, hamiltonian
+from cases import MODELS, MULTILINEAR, exact, hamiltonian
 from fanci_torch.hamiltonian import action
 
 LOSSES = ["residual", "energy", "variance", "overlap"]
-OPTIMIZERS = ["adam", "lbfgs", "gauss_newton", "diis", "davidson"]
+OPTIMIZERS = ["adam", "lbfgs", "gauss_newton", "diis", "davidson", "sweep"]
 
 
 def can_work(name, loss, optimizer):
     is_ci = name in ("fci", "cisd", "doci")
     if optimizer == "diis":
-        return loss == "residual" and (is_ci or name in ("ccd", "ccsd", "ccsdt", "ccsdtq", "ap1rog"))
+        return loss == "residual" and (
+            is_ci or name in ("ccd", "ccsd", "ccsdt", "ccsdtq", "ap1rog", "ap1rog_sd", "seniority_cc")
+        )
+    if optimizer == "sweep":
+        return loss == "energy" and name in MULTILINEAR
     return optimizer != "davidson" or (is_ci and loss == "energy")
 
 
-PAIRINGS = [(n, loss, o) for n in MODELS for loss in LOSSES for o in OPTIMIZERS if can_work(n, loss, o)]
+# Losses and optimizers see an ansatz only through its overlaps and their derivatives. So a few ansätze meet every
+# pairing, and the rest meet each loss and each optimizer.
+THOROUGH = ("fci", "ccsd", "ap1rog", "apg_mlp", "mps", "nested")
+SOME = [("energy", "adam"), ("residual", "gauss_newton"), ("variance", "lbfgs"), ("overlap", "gauss_newton")]
+PAIRINGS = [
+    (name, loss, optimizer)
+    for name, loss, optimizer in itertools.product(MODELS, LOSSES, OPTIMIZERS)
+    if can_work(name, loss, optimizer)
+    and (name in THOROUGH or (loss, optimizer) in SOME or optimizer in OPTIMIZERS[3:])
+]
 
 
 def short_run(name, loss, optimizer, context=None, system="h4", **options):
@@ -98,7 +112,7 @@ class HostTraffic(TorchDispatchMode):
 
 @pytest.mark.parametrize(
     ("name", "loss", "optimizer"),
-    [p for p in PAIRINGS if p[0] in ("fci", "ccsd", "ap1rog", "apg_mlp", "mps", "nested")],
+    [p for p in PAIRINGS if p[0] in THOROUGH or p[1] == "residual"],
 )
 def test_a_step_sends_only_scalars_to_the_host(name, loss, optimizer, monkeypatch):
     traffic = HostTraffic()

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import fanci_torch as ft
 
-LAYERS = ["determinants", "kernels", "hamiltonian", "ansatz", "losses", "optim", "training", "app"]
+LAYERS = ["determinants", "kernels", "hamiltonian", "ansatz", "losses", "optim", "training", "analysis", "app"]
 
 
 def test_packages_import_in_one_direction_and_only_the_app_imports_hydra():

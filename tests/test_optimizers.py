@@ -4,7 +4,8 @@ import pytest
 import torch
 
 import fanci_torch as ft
-from cases import MODELS, A, Gutzwiller, exact, hamiltonian, rayleigh_quotient
+from cases import MODELS, MULTILINEAR, A, Gutzwiller, exact, hamiltonian, rayleigh_quotient
+from fanci_torch.ansatz.parameters import RealParameters
 from fanci_torch.optim import DIIS, LBFGS, Davidson, GaussNewton, Torch
 from fanci_torch.spaces import Excitation, Full, Seniority
 from fanci_torch.training import trainer
@@ -86,6 +87,9 @@ def test_a_users_ansatz_trains(loss, optimizer):
     [
         ("ccsd", {"optimizer": "davidson"}, "linear in its parameters, and CCSD is not"),
         ("fci", {"optimizer": "davidson", "loss": "variance"}, "Use loss=energy"),
+        ("ccsd", {"optimizer": "sweep"}, "CCSD is not in amplitudes"),
+        ("mps_mlp", {"optimizer": "sweep"}, "Freeze that part"),
+        ("mps", {"optimizer": "sweep", "loss": "residual"}, "Use loss=energy"),
         ("mps", {"optimizer": "diis"}, "MPS has no such pairing"),
         ("ccsd", {"optimizer": "diis", "loss": "energy"}, "Use loss=residual"),
         ("ccsd", {"optimizer": DIIS(), "space": Full()}, "one equation for each parameter"),
@@ -99,3 +103,50 @@ def test_a_pairing_that_cannot_work_is_refused_before_any_work(name, options, me
     ham = hamiltonian("h4")
     with pytest.raises(ft.FanciError, match=message):
         ft.train(MODELS[name](ham.sector), ham, **options)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.parametrize("name", MULTILINEAR)
+def test_a_sweep_never_raises_the_energy_and_leaves_its_last_block_optimal(name, dtype):
+    ham = hamiltonian("h4")
+    model = MODELS[name](ham.sector)
+    result = ft.train(model, ham, optimizer="sweep", dtype=dtype, max_steps=3)
+    energies = [step.energy for step in result.history]
+    assert energies == sorted(energies, reverse=True) and energies[-1] < energies[0]
+    assert result.energy == pytest.approx(rayleigh_quotient(model, ham), abs=1e-10)
+    parameter, span = model._linear_blocks()[-1 if result.steps % 2 else 0]
+    others = torch.ones(parameter.numel(), dtype=torch.bool)
+    others[span] = False
+    for key, tensor in model.named_parameters():
+        model.freeze(key, where=others.view(tensor.shape) if tensor is parameter else None)
+    assert ft.train(model, ham, optimizer="lbfgs", max_steps=1).energy > result.energy - 1e-7
+
+
+@pytest.mark.parametrize("make", [lambda s: A.MPS(s, 16), lambda s: A.MPS(s, 16) * A.MLP(s).freeze(), A.APG])
+def test_sweeps_reach_fci(make):
+    ham = hamiltonian("h4")
+    result = ft.train(make(ham.sector), ham, optimizer="sweep")
+    assert result.converged
+    assert result.energy == pytest.approx(exact("h4")[0], abs=1e-8)
+
+
+@pytest.mark.parametrize("optimizer", ["gauss_newton", "lbfgs", "sweep", Torch("AdamW", weight_decay=1.0)], ids=str)
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+def test_frozen_elements_stay(optimizer, dtype):
+    ham = hamiltonian("h4")
+    factor = A.APG(ham.sector)
+    mask, before = torch.rand(factor.coefficients.shape) < 0.5, factor.coefficients.detach().clone()
+    model = factor.freeze(where=mask) * Gutzwiller(ham.sector).freeze()
+    result = ft.train(model, ham, optimizer=optimizer, dtype=dtype, max_steps=3, directory="run")
+    assert (factor.coefficients == before).equal(mask)
+    assert result.energy < result.history[0].energy
+    assert len(RealParameters(ft.load("run"))) == int((~mask).sum()) * (1 + (dtype == "complex128"))
+    assert len(RealParameters(model.unfreeze())) == result.n_parameters
+
+
+def test_cc_with_frozen_amplitudes_solves_the_other_equations():
+    ham = hamiltonian("h2o")
+    model = A.CC(ham.sector)
+    result = ft.train(model.freeze(where=[len(creators) == 1 for creators, _ in model.operators]), ham)
+    assert result.converged
+    assert result.energy == pytest.approx(ft.train(A.CC(ham.sector, [2]), ham).energy, abs=1e-8)

@@ -1,2 +1,4 @@
 _target_: fanci_torch.ansatz.APIG
 noise: 0.02
+init_from: null
+freeze: false

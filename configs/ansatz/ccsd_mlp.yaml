@@ -8,3 +8,5 @@ ccsd:
   noise: 0.01  # the network cannot fill in zeros
 mlp:
   decay: 0.0
+init_from: null
+freeze: false

@@ -2,3 +2,5 @@
 _target_: fanci_torch.ansatz.CI
 space: ${space}
 noise: 0.0
+init_from: null
+freeze: false

@@ -3,3 +3,5 @@ space:
   _target_: fanci_torch.spaces.Excitation
   max_rank: 2
 noise: 0.0
+init_from: null
+freeze: false

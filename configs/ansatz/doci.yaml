@@ -3,3 +3,5 @@ space:
   _target_: fanci_torch.spaces.Seniority
   max_seniority: 0
 noise: 0.0
+init_from: null
+freeze: false

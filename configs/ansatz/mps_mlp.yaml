@@ -6,3 +6,5 @@ defaults:
 _target_: fanci_torch.ansatz.Product
 mlp:
   decay: 0.0
+init_from: null
+freeze: false

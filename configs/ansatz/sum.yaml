@@ -1,2 +1,4 @@
 # Add terms by name: +ansatz@ansatz.first=apig +ansatz@ansatz.second=cisd
 _target_: fanci_torch.ansatz.Sum
+init_from: null
+freeze: false

@@ -3,9 +3,38 @@
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.cc import CC
 from fanci_torch.ansatz.ci import CI
-from fanci_torch.ansatz.combinators import Product, Sum
-from fanci_torch.ansatz.geminals import APG, APIG, AP1roG
+from fanci_torch.ansatz.closed_form import AGP, HF, APr2G, DetRatio
+from fanci_torch.ansatz.combinators import Fragments, Product, Sum
+from fanci_torch.ansatz.geminals import APG, APIG, AP1roG, APsetG
 from fanci_torch.ansatz.mlp import MLP
-from fanci_torch.ansatz.mps import MPS
+from fanci_torch.ansatz.operator_tps import OperatorTPS
+from fanci_torch.ansatz.polynomial import Polynomial
+from fanci_torch.ansatz.quasiparticles import ExcitationAPG, Quasiparticle
+from fanci_torch.ansatz.tensor_networks import MPS, TPS
+from fanci_torch.ansatz.wrappers import Restricted, SpinFlip
 
-__all__ = ["APG", "APIG", "CC", "CI", "MLP", "MPS", "AP1roG", "Ansatz", "Product", "Sum"]
+__all__ = [
+    "AGP",
+    "APG",
+    "APIG",
+    "CC",
+    "CI",
+    "HF",
+    "MLP",
+    "MPS",
+    "TPS",
+    "AP1roG",
+    "APr2G",
+    "APsetG",
+    "Ansatz",
+    "DetRatio",
+    "ExcitationAPG",
+    "Fragments",
+    "OperatorTPS",
+    "Polynomial",
+    "Product",
+    "Quasiparticle",
+    "Restricted",
+    "SpinFlip",
+    "Sum",
+]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from fanci_torch.ansatz.jacobian import Jacobian
-from fanci_torch.ansatz.parameters import RealParameters
+from fanci_torch.ansatz.parameters import RealParameters, count_real
 from fanci_torch.memory import chunks
 
 if TYPE_CHECKING:
@@ -39,16 +39,20 @@ class Amplitudes:
     def jacobian(self) -> Tensor:
         """(n, P): the derivatives by the model's real parameters, in the order of `RealParameters`."""
         blocks = self.blocks()
-        return _join([blocks[parameter] for parameter in RealParameters(self._model).tensors], dim=1)
+        return self._parameters.select(_join([blocks[tensor] for tensor in self._parameters.tensors], dim=1))
 
     def blocks(self) -> Jacobian:
         parts = [self._model._jacobian(plan) for plan in self._jacobian_plans]
         return {key: self._spread(_join([part[key] for part in parts], dim=0)) for key in parts[0]}
 
     @cached_property
+    def _parameters(self) -> RealParameters:
+        return RealParameters(self._model)
+
+    @cached_property
     def _jacobian_plans(self) -> list[Any]:
         # Each determinant has a row of the Jacobian, and so do a few of its sub-determinants.
-        per_row = self._model._bytes_per_determinant() + 32 * len(RealParameters(self._model))
+        per_row = self._model._bytes_per_determinant() + 32 * count_real(self._model.parameters())
         smaller = list(chunks(len(self._occ), per_row, self._budget))
         return self._plans if smaller == self._chunks else [self._model._plan(self._occ[c]) for c in smaller]
 

@@ -1,17 +1,19 @@
 """The base class: a function from a Slater determinant to its overlap."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from fanci_torch.ansatz.amplitudes import Amplitudes
 from fanci_torch.ansatz.jacobian import Jacobian, autograd_jacobian
-from fanci_torch.description import Described
+from fanci_torch.description import Described, same_form
+from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space
 from fanci_torch.determinants.string_spaces import Full
-from fanci_torch.errors import InputError
+from fanci_torch.errors import InputError, require_real
 from fanci_torch.memory import CPU, DEFAULT_BUDGET
 
 
@@ -31,6 +33,8 @@ class Ansatz(Described, nn.Module):
         self.sector = sector
         # The space of the last variational training, outside which the state is cut off.
         self._cutoff: Space = Full()
+        # By parameter name, the elements that `freeze` holds fixed.
+        self._masks: dict[str, Tensor] = {}
 
     def overlap(self, occ: Tensor) -> Tensor:
         """(n,): f for the rows of `occ` (n, 2K), int64 zeros and ones, which all lie in S."""
@@ -52,6 +56,29 @@ class Ansatz(Described, nn.Module):
     def support(self) -> Space:
         """S: the model is exactly 0 outside this space."""
         return self._formula_support() & self._cutoff
+
+    def freeze(self, *names: str, where: Tensor | Sequence[bool] | None = None) -> Self:
+        """Hold the named parameters or parts fixed in training; with no name, the whole model.
+
+        `where`, which broadcasts to each such parameter, picks single elements. `unfreeze` undoes it all.
+        """
+        known = dict(self.named_parameters(remove_duplicate=False))
+        for name in names or [""]:
+            chosen = [key for key in known if f"{key}.".startswith(f"{name}.".lstrip("."))]
+            if name and not chosen:
+                raise InputError(f"{self._name} has no parameter or part {name}.\nIt has {', '.join(known)}.")
+            for key in chosen:
+                if where is None:
+                    known[key].requires_grad_(False)
+                else:
+                    self._masks[key] = _broadcast(where, key, known[key]) | self._masks.get(key, False)
+        return self
+
+    def unfreeze(self) -> Self:
+        for part in self.modules():
+            if isinstance(part, Ansatz):
+                part._masks.clear()
+        return self.requires_grad_(True)
 
     def __mul__(self, other: "Ansatz") -> "Ansatz":
         from fanci_torch.ansatz.combinators import Product
@@ -93,6 +120,41 @@ class Ansatz(Described, nn.Module):
     def _leading_terms(self) -> "LeadingTerms | None":
         return None
 
+    def _linear_blocks(self) -> list["Block"]:
+        """Groups of parameters in each of which f is linear, up to a constant."""
+        return []
+
+    def _copy_from(self, source: "Ansatz") -> bool:
+        """Become `source` exactly, if this ansatz contains that one; both have the same electrons and orbitals."""
+        if not same_form(self, source):
+            return False
+        self.load_state_dict(source.state_dict())
+        return True
+
+    @torch.no_grad()
+    def _normalise_start(self, linear: Tensor) -> None:
+        """Scale `linear`, a view of parameters that f is proportional to, so that the reference has overlap 1."""
+        overlap = self(self.sector.reference)
+        if overlap != 0:
+            linear /= overlap
+
+    @torch.no_grad()
+    def _point_start_upwards(self, leading: Tensor) -> None:
+        """Give `leading`, a view of parameters, the sign that makes the reference's overlap positive.
+
+        Otherwise two starts could cancel in a sum.
+        """
+        if self(self.sector.reference) < 0:
+            leading.neg_()
+
+    def _exponent(self) -> "Expansion | None":
+        """The state as the exponential of a sum of operators, if it is one."""
+        return None
+
+    def _factors(self) -> "Expansion | None":
+        """The state as a product of sums of operators, if it is one."""
+        return None
+
     @property
     def _is_linear(self) -> bool:
         """Whether the model can take any vector over S, by `_assign`."""
@@ -111,6 +173,25 @@ class Ansatz(Described, nn.Module):
         return next((tensor.device for tensor in (*self.parameters(), *self.buffers())), CPU)
 
 
+class Expansion(NamedTuple):
+    """Terms in which one ansatz can copy another: exp(Σ_k w[k] O_k), or Π_p Σ_k w[p, k] O_k, on the vacuum."""
+
+    table: OperatorTable
+    weights: Tensor
+
+
+class Block(NamedTuple):
+    """The elements `span` of the flattened `parameter`."""
+
+    parameter: nn.Parameter
+    span: slice = slice(None)
+
+
+def row_blocks(parameter: nn.Parameter) -> list[Block]:
+    width = parameter.shape[1:].numel()
+    return [Block(parameter, slice(row * width, (row + 1) * width)) for row in range(len(parameter))]
+
+
 class LeadingTerms(NamedTuple):
     """To first order, element k of `parameter` is sign[k] times the overlap of the determinant occ[k]."""
 
@@ -121,5 +202,15 @@ class LeadingTerms(NamedTuple):
 
 def noisy_parameter(start: Tensor, noise: float) -> nn.Parameter:
     """`start` in float64, plus Gaussian noise from torch's global generator."""
-    start = start.double()
+    start, noise = start.double(), require_real("noise", noise, 0)
     return nn.Parameter(start + noise * torch.randn_like(start) if noise else start)
+
+
+def _broadcast(where: Tensor | Sequence[bool], name: str, parameter: Tensor) -> Tensor:
+    mask = torch.as_tensor(where, device=CPU)
+    try:
+        if mask.dtype == torch.bool:
+            return mask.expand(parameter.shape)
+    except RuntimeError:
+        pass
+    raise InputError(f"where must be booleans that fit {name}, whose shape is {tuple(parameter.shape)}.")

@@ -1,4 +1,4 @@
-"""Coupled cluster."""
+"""Coupled cluster, with any operators."""
 
 import math
 from collections.abc import Sequence
@@ -6,53 +6,105 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import LeadingTerms, noisy_parameter
-from fanci_torch.ansatz.operator_built import OperatorBuilt
-from fanci_torch.determinants.operators import OperatorSet
+from fanci_torch.ansatz.base import Ansatz, Expansion, LeadingTerms
+from fanci_torch.ansatz.operator_built import OperatorBuilt, reference_partition, start_weights
+from fanci_torch.determinants.derived_spaces import flip_spins
+from fanci_torch.determinants.explicit import Explicit
+from fanci_torch.determinants.operator_sets import Excitations, Operators, tabulate, whole_numbers
+from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space
 from fanci_torch.determinants.string_spaces import ExcitationRanks
-from fanci_torch.errors import InputError, require_int, require_real
+from fanci_torch.errors import InputError, require_choice
 from fanci_torch.kernels.planning import plan_exponential
 from fanci_torch.kernels.recursion import Recursion
-from fanci_torch.memory import CPU
 
 
-class CC(OperatorBuilt):
-    """|Ψ> = exp(Σ_k t_k E_k) |reference>, over the spin-orbital excitations of the given ranks.
+class Exponential(OperatorBuilt):
+    """exp(Σ_k w_k O_k) on the operators' vacuum."""
 
-    Only excitations that keep spin and irrep are there. `amplitudes` (P,) start at 0, and row k of
-    `excitations` (P, 2K) marks the orbitals of E_k = a†_a a†_b ... a_j a_i, with a < b and i < j.
+    def _exponent(self) -> Expansion:
+        return Expansion(self._spin_orbital_table(), self._weights.flatten())
+
+    def _copy_from(self, source: Ansatz) -> bool:
+        return self._adopt(source._exponent())
+
+    def _leading_terms(self) -> LeadingTerms | None:
+        table = self._spin_orbital_table()
+        occ, sign = table.on_vacuum()
+        alpha, beta = occ.unflatten(1, (2, -1)).sum(2).unbind(1)
+        keeps_electrons = ((alpha == self.sector.n_alpha) & (beta == self.sector.n_beta)).all()
+        is_on_reference = table.vacuum.equal(self.sector.reference.bool())
+        return LeadingTerms(self._weights, occ, sign) if keeps_electrons and is_on_reference else None
+
+    def _projection_space(self) -> Space | None:
+        terms = self._leading_terms()
+        if terms is None:
+            return None
+        # A frozen amplitude has no equation.
+        frozen = [mask.flatten() for mask in self._masks.values()]
+        occ = terms.occ[~frozen[0]] if frozen else terms.occ
+        return Explicit(torch.cat([self.sector.reference[None].bool(), occ]))
+
+
+class CC(Exponential):
+    """|Ψ> = exp(Σ_k t_k O_k) |reference>, projected on the sector.
+
+    Args:
+        ranks: short for `operators=Excitations(ranks)`; CCSD if neither is given.
+        operators: any set. With `Creators` the exponential acts on the empty vacuum. Operators of odd size
+            anticommute, so a term holds at most one of them.
+        exclusive: `occupied`, `virtual` or `all`: no two operators of a term touch the same doubly occupied
+            or empty orbital, as if each carried number operators for the opposite spin.
+
+    `amplitudes` (P,) follow `operators`. They start at 0, but for those that must build the sector's reference.
     """
 
-    def __init__(self, sector: Sector, ranks: Sequence[int] = (1, 2), noise: float = 0.0) -> None:
+    def __init__(
+        self,
+        sector: Sector,
+        ranks: Sequence[int] | None = None,
+        noise: float = 0.0,
+        operators: Operators | None = None,
+        exclusive: str | None = None,
+    ) -> None:
         super().__init__(sector)
-        if not isinstance(ranks, Sequence | set) or not ranks:
-            raise InputError(f"ranks must list the excitation ranks, such as [1, 2] for CCSD, not {ranks!r}.")
-        self.ranks = tuple(sorted({require_int("An excitation rank", rank, 1) for rank in ranks}))
-        reference = sector.reference.bool()
-        flips = self._projection_space().occupations(sector) ^ reference
-        self.excitations = flips[flips.any(1)]
-        self._operators = OperatorSet(self.excitations, reference)
-        start = torch.zeros(len(self.excitations), device=CPU)
-        self.amplitudes = noisy_parameter(start, require_real("noise", noise, 0))
+        if operators is not None and ranks is not None:
+            raise InputError("CC takes ranks or operators, not both. Set ansatz.ranks=null, or filter by rank.")
+        self._ranks = None if operators else tuple(whole_numbers("ranks", (1, 2) if ranks is None else ranks, 1))
+        table = tabulate(operators or Excitations(self._ranks or ()), sector)
+        # The identity would only scale the state, and an even state has no term with an odd operator.
+        is_odd_state = bool((sector.reference != table.vacuum).sum() % 2)
+        flips = table.flips[(table.sizes > 0) & ((table.sizes % 2 == 0) | is_odd_state)]
+        self._table = OperatorTable(flips, table.vacuum, blockers=_blockers(flips, table.vacuum, exclusive))
+        builders = reference_partition("CC", self._table, sector, max_odd=1)
+        self.amplitudes = start_weights([len(flips)], builders, noise)
+        if builders:
+            self._point_start_upwards(self.amplitudes.data[builders[0]])
 
     def _plan(self, occ: Tensor) -> Recursion:
-        return plan_exponential(self._operators, occ)
+        return plan_exponential(self._table, occ)
 
     def _edges_per_determinant(self) -> int:
+        if self._ranks is None:
+            return super()._edges_per_determinant()
         # The projected equations reach two ranks past the amplitudes; about half of each rank is alpha.
-        rank = min(self.ranks[-1] + 2, self.sector.n_alpha + self.sector.n_beta)
-        return sum(math.comb(rank, size) ** 2 for size in self.ranks) // 4
+        rank = min(self._ranks[-1] + 2, self.sector.n_alpha + self.sector.n_beta)
+        return sum(math.comb(rank, size) ** 2 for size in self._ranks) // 4
 
-    def _projection_space(self) -> Space:
-        return ExcitationRanks(self.ranks)
-
-    def _leading_terms(self) -> LeadingTerms:
-        return LeadingTerms(self.amplitudes, *self._operators.on_vacuum())
+    def _projection_space(self) -> Space | None:
+        return ExcitationRanks(self._ranks) if self._ranks and not self._masks else super()._projection_space()
 
     @property
     def _name(self) -> str:
-        if self.ranks[-1] > 4:
-            return f"CC{list(self.ranks)}"
-        return "CC" + "".join("SDTQ"[rank - 1] for rank in self.ranks)
+        if not self._ranks or self._ranks[-1] > 4 or self._table.blockers is not None:
+            return "CC"
+        return "CC" + "".join("SDTQ"[rank - 1] for rank in self._ranks)
+
+
+def _blockers(flips: Tensor, vacuum: Tensor, exclusive: str | None) -> Tensor | None:
+    if exclusive is None:
+        return None
+    kinds = {"occupied": vacuum, "virtual": ~vacuum, "all": vacuum | True}
+    kind = kinds[require_choice("exclusive", exclusive, kinds)]
+    return flip_spins(flips) & kind & (vacuum == flip_spins(vacuum))

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import Ansatz, LeadingTerms, noisy_parameter
+from fanci_torch.ansatz.base import Ansatz, Block, LeadingTerms, noisy_parameter
 from fanci_torch.ansatz.jacobian import Jacobian, holomorphic
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space, members
 from fanci_torch.determinants.string_spaces import Full
-from fanci_torch.errors import InputError, require_real
+from fanci_torch.errors import InputError
 from fanci_torch.memory import CPU
 
 
@@ -29,7 +29,7 @@ class CI(Ansatz):
         count, reference = len(self._members), self._members.find(pack(sector.reference[None]))
         start = torch.arange(count, device=CPU) == reference
         start = start if start.any() else torch.full((count,), count**-0.5, dtype=torch.float64, device=CPU)
-        self.coefficients = noisy_parameter(start, require_real("noise", noise, 0))
+        self.coefficients = noisy_parameter(start, noise)
 
     def _formula_support(self) -> Space:
         return self._space
@@ -49,7 +49,18 @@ class CI(Ansatz):
 
     @property
     def _is_linear(self) -> bool:
-        return self.coefficients.requires_grad
+        return self.coefficients.requires_grad and not self._masks
+
+    def _linear_blocks(self) -> list[Block]:
+        return [Block(self.coefficients)]
+
+    @torch.no_grad()
+    def _copy_from(self, source: Ansatz) -> bool:
+        """The part of any state within the space is also the best fit to it."""
+        values = source(self._members.occupations())
+        if values.any():
+            self.coefficients.copy_(values)
+        return bool(values.any())
 
     @torch.no_grad()
     def _assign(self, occ: Tensor, values: Tensor) -> None:

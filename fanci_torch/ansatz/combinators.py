@@ -1,20 +1,26 @@
-"""Products and sums of ansätze."""
+"""Products and sums of ansätze, and the antisymmetrised product of fragments."""
 
 import functools
 import math
 import operator
+from collections import Counter
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.amplitudes import Amplitudes
-from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.base import Ansatz, Block
 from fanci_torch.ansatz.jacobian import Jacobian
+from fanci_torch.determinants.bits import sign_of
+from fanci_torch.determinants.derived_spaces import FragmentProduct, fragment_columns
+from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space
 from fanci_torch.errors import IncompatibleError, InputError
 
 
-class _Combination(Ansatz):
-    """Holds its parts as children, named by keyword or numbered, and shares their parameters."""
+class Combination(Ansatz):
+    """Holds its `parts` as children, named by keyword or numbered, and shares their parameters."""
 
     _symbol: str
 
@@ -22,32 +28,52 @@ class _Combination(Ansatz):
         children = {str(index): part for index, part in enumerate(parts)} | named
         if not children or not all(isinstance(part, Ansatz) for part in children.values()):
             raise InputError(f"{type(self).__name__} takes one or more ansätze, not {children}.")
-        super().__init__(next(iter(children.values())).sector)
+        super().__init__(self._joint_sector([part.sector for part in children.values()]))
+        self.parts = tuple(children.values())
         for name, part in children.items():
-            if part.sector != self.sector:
-                raise IncompatibleError(
-                    f"The parts belong to different sectors: {self.sector}, and {part.sector}.\n"
-                    "Build them all from one ham.sector."
-                )
             if hasattr(self, name):
                 raise InputError(f"A part cannot be called {name}. Choose another name.")
             self.add_module(name, part)
-        self.parts = tuple(children.values())
 
-    def _plan(self, occ: Tensor) -> list[Amplitudes]:
+    def _joint_sector(self, sectors: list[Sector]) -> Sector:
+        for sector in sectors:
+            if sector != sectors[0]:
+                raise IncompatibleError(
+                    f"The parts belong to different sectors: {sectors[0]}, and {sector}.\n"
+                    "Build them all from one ham.sector."
+                )
+        return sectors[0]
+
+    def _plan(self, occ: Tensor) -> Any:
         # The caller has already cut `occ` to a chunk that fits.
         return [Amplitudes(part, occ) for part in self.parts]
 
     def _bytes_per_determinant(self) -> int:
         return sum(part._bytes_per_determinant() for part in self.parts)
 
+    def _shared_parameters(self) -> set[Tensor]:
+        uses = Counter(parameter for part in self.parts for parameter in part.parameters())
+        return {parameter for parameter, count in uses.items() if count > 1}
+
+    def _linear_blocks(self) -> list[Block]:
+        shared = self._shared_parameters()
+        return [block for part in self.parts for block in part._linear_blocks() if block.parameter not in shared]
+
+    def _copy_from(self, source: Ansatz) -> bool:
+        if not (isinstance(source, type(self)) and len(source.parts) == len(self.parts)):
+            return False
+        pairs = zip(self.parts, source.parts, strict=True)
+        return all(
+            own.sector.parent_orbitals == other.sector.parent_orbitals and own._copy_from(other) for own, other in pairs
+        )
+
     @property
     def _name(self) -> str:
-        names = [f"({part._name})" if isinstance(part, _Combination) else part._name for part in self.parts]
+        names = [f"({part._name})" if hasattr(part, "_symbol") else part._name for part in self.parts]
         return f" {self._symbol} ".join(names)
 
 
-class Product(_Combination):
+class Product(Combination):
     """f(m) = Π f_k(m). S is the intersection of the factors'."""
 
     _symbol = "*"
@@ -56,17 +82,19 @@ class Product(_Combination):
         return functools.reduce(operator.and_, [part.support for part in self.parts])
 
     def _evaluate(self, plan: list[Amplitudes]) -> Tensor:
-        return functools.reduce(operator.mul, [factor() for factor in plan])
+        return _product(plan)
 
     def _jacobian(self, plan: list[Amplitudes]) -> Jacobian:
-        values = [factor().detach()[:, None] for factor in plan]
-        others = [math.prod(values[:k] + values[k + 1 :]) for k in range(len(plan))]
-        return _add(
-            [{p: block * rest for p, block in f.blocks().items()} for f, rest in zip(plan, others, strict=True)]
-        )
+        return _product_jacobian(plan, 1)
+
+    def _copy_from(self, source: Ansatz) -> bool:
+        """A source that is no product goes into the first factor that contains it."""
+        if isinstance(source, Product):
+            return super()._copy_from(source)
+        return any(part._copy_from(source) for part in self.parts)
 
 
-class Sum(_Combination):
+class Sum(Combination):
     """f(m) = Σ f_k(m). S is the union of the terms'."""
 
     _symbol = "+"
@@ -82,13 +110,65 @@ class Sum(_Combination):
 
     @property
     def _is_linear(self) -> bool:
-        parameters = [parameter for part in self.parts for parameter in part.parameters()]
-        return all(part._is_linear for part in self.parts) and len(set(parameters)) == len(parameters)
+        return all(part._is_linear for part in self.parts) and not (self._masks or self._shared_parameters())
 
     def _assign(self, occ: Tensor, values: Tensor) -> None:
         for part in self.parts:
             part._assign(occ, values)
             values = values * ~part.support.contains(self.sector, occ)
+
+
+class Fragments(Combination):
+    """|Ψ> = Ψ†_0 Ψ†_1 ... |0>, where Ψ†_k creates the state of part k on its own orbitals.
+
+    Each part is built from `sector.fragment(orbitals)` and keeps that fragment's electrons. Every orbital
+    belongs to one part. The overall sign makes the product of the parts' references positive.
+    """
+
+    _symbol = "∧"
+
+    def __init__(self, sector: Sector, *parts: Ansatz, **named: Ansatz) -> None:
+        self._whole = sector
+        super().__init__(*parts, **named)
+
+    def _joint_sector(self, sectors: list[Sector]) -> Sector:
+        whole, groups = self._whole, [sector.parent_orbitals or [] for sector in sectors]
+        is_partition = sorted(orbital for group in groups for orbital in group) == list(range(whole.n_orbitals))
+        if not is_partition or not all(
+            group and whole.fragment(group) == own for group, own in zip(groups, sectors, strict=True)
+        ):
+            raise IncompatibleError(
+                f"The fragments {groups} must hold each of the {whole.n_orbitals} orbitals once.\n"
+                "Build each part from sector.fragment(orbitals), or in YAML give it the key fragment."
+            )
+        return whole
+
+    def _formula_support(self) -> Space:
+        return FragmentProduct([(part.sector, part.support) for part in self.parts])
+
+    def _plan(self, occ: Tensor) -> tuple[list[Amplitudes], Tensor]:
+        columns = [fragment_columns(self.sector, part.sector, occ.device) for part in self.parts]
+        order = torch.cat(columns)
+        rows = torch.cat([self.sector.reference[None].to(occ), occ])[:, order].double()
+        swaps = ((rows @ (order[:, None] > order).triu().double()) * rows).sum(1).long()
+        factors = [Amplitudes(part, occ[:, own]) for part, own in zip(self.parts, columns, strict=True)]
+        return factors, sign_of(swaps[1:] + swaps[0])
+
+    def _evaluate(self, plan: tuple[list[Amplitudes], Tensor]) -> Tensor:
+        return _product(plan[0]) * plan[1]
+
+    def _jacobian(self, plan: tuple[list[Amplitudes], Tensor]) -> Jacobian:
+        return _product_jacobian(plan[0], plan[1][:, None])
+
+
+def _product(factors: list[Amplitudes]) -> Tensor:
+    return functools.reduce(operator.mul, [factor() for factor in factors])
+
+
+def _product_jacobian(factors: list[Amplitudes], sign: Tensor | int) -> Jacobian:
+    values = [factor().detach()[:, None] for factor in factors]
+    others = [math.prod(values[:k] + values[k + 1 :], start=sign) for k in range(len(factors))]
+    return _add([{p: block * rest for p, block in f.blocks().items()} for f, rest in zip(factors, others, strict=True)])
 
 
 def _add(jacobians: list[Jacobian]) -> Jacobian:

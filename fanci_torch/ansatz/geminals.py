@@ -1,59 +1,43 @@
 """Antisymmetrised products of geminals."""
 
+import itertools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import LeadingTerms, noisy_parameter
-from fanci_torch.ansatz.operator_built import OperatorBuilt
-from fanci_torch.determinants.bits import combinations, from_positions
-from fanci_torch.determinants.operators import OperatorSet
+from fanci_torch.ansatz.base import Expansion, noisy_parameter
+from fanci_torch.ansatz.cc import Exponential
+from fanci_torch.ansatz.quasiparticles import FactorProduct, Quasiparticle
+from fanci_torch.determinants.operator_sets import Creators, Listed
+from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.sector import Sector
-from fanci_torch.determinants.seniority import PairExcitations, Seniority, pair_excitations
-from fanci_torch.determinants.space import Space
-from fanci_torch.errors import IncompatibleError, require_real
+from fanci_torch.determinants.strings import spin_orbitals
+from fanci_torch.errors import IncompatibleError
 from fanci_torch.kernels.planning import plan_exponential, plan_product
 from fanci_torch.kernels.recursion import Recursion
 from fanci_torch.memory import CPU
 
 
-class APG(OperatorBuilt):
-    """|Ψ> = Π_p (Σ_{i<j} C[p, ij] a†_i a†_j) |0> over all pairs of spin orbitals, projected on the sector.
-
-    `coefficients` is (N/2, K(2K-1)), and column k belongs to `pairs[k]` = (i, j). The start is the reference
-    plus noise.
-    """
+class APG(Quasiparticle):
+    """|Ψ> = Π_p (Σ_{i<j} C[p, ij] a†_i a†_j) |0> over all pairs of spin orbitals, projected on the sector."""
 
     def __init__(self, sector: Sector, noise: float = 0.02) -> None:
-        super().__init__(sector)
-        if (sector.n_alpha + sector.n_beta) % 2:
-            raise IncompatibleError(
-                f"APG needs an even number of electrons, and this system has {sector.n_alpha + sector.n_beta}.\n"
-                "For an odd number use ansatz=ccsd or ansatz=mps."
-            )
-        size = sector.n_spin_orbitals
-        self.pairs = combinations(size, 2, CPU)
-        self._operators = OperatorSet(from_positions(self.pairs, size), torch.zeros(size, device=CPU))
-        geminals = _reference_geminals(sector)
-        start = (geminals[:, None] == self.pairs).all(2).double()
-        order = geminals.flatten()
-        start[:1] *= (-1) ** int((order[:, None] > order).triu().sum())
-        self.coefficients = noisy_parameter(start, require_real("noise", noise, 0))
-
-    def _plan(self, occ: Tensor) -> Recursion:
-        return plan_product(self._operators, len(self.coefficients), occ)
-
-    def _edges_per_determinant(self) -> int:
-        return 4 * math.comb(2 * len(self.coefficients), 2)
+        super().__init__(sector, Creators((2,)), count_pairs(sector, "APG"), noise)
 
 
-class _PairAnsatz(OperatorBuilt):
-    def _formula_support(self) -> Space:
-        return Seniority(0)
+class APsetG(Quasiparticle):
+    """APG whose pairs have one spin orbital in `first_set` and one outside it; by default, alpha with beta."""
+
+    def __init__(self, sector: Sector, first_set: Sequence[int] | None = None, noise: float = 0.02) -> None:
+        first = spin_orbitals(sector, 0) if first_set is None else sector.check_orbitals(first_set, spin_orbitals=True)
+        second = set(range(sector.n_spin_orbitals)) - set(first)
+        pairs = Listed([(pair, ()) for pair in itertools.product(first, second)])
+        super().__init__(sector, pairs, count_pairs(sector, "APsetG"), noise)
 
 
-class APIG(_PairAnsatz):
+class APIG(FactorProduct):
     """|Ψ> = Π_p (Σ_i C[p, i] a†_iα a†_iβ) |0>, so that f(m) is ± the permanent of m's columns of C.
 
     `coefficients` is (N/2, K). The start is the reference plus noise.
@@ -61,24 +45,23 @@ class APIG(_PairAnsatz):
 
     def __init__(self, sector: Sector, noise: float = 0.02) -> None:
         super().__init__(sector)
-        filled = _closed_shells(sector, "APIG")
-        orbital = torch.eye(sector.n_orbitals, device=CPU)
-        self._operators = OperatorSet(orbital, torch.zeros_like(filled), fermionic=False)
-        # From a†_1α a†_1β a†_2α a†_2β ... to all alpha before all beta.
-        self._sign = (-1) ** math.comb(sector.n_alpha, 2)
-        start = orbital[filled]
-        start[:1] *= self._sign
-        self.coefficients = noisy_parameter(start, require_real("noise", noise, 0))
+        filled = closed_shells(sector, "APIG")
+        self._table = OperatorTable(_orbitals(sector), torch.zeros_like(filled), fermionic=False)
+        self.coefficients = self._start(filled.nonzero()[:, 0].tolist(), noise)
+        self.coefficients.data[:1] *= pair_sign(sector)
+
+    def _spin_orbital_table(self) -> OperatorTable:
+        return pair_creators(self.sector)
 
     def _plan(self, occ: Tensor) -> Recursion:
-        plan = plan_product(self._operators, self.sector.n_alpha, occ[:, : self.sector.n_orbitals])
-        return Recursion(plan.levels, plan.output, plan.sign * self._sign)
+        plan = plan_product(self._table, range(self.sector.n_alpha), occ[:, : self.sector.n_orbitals])
+        return Recursion(plan.levels, plan.output, plan.sign * pair_sign(self.sector))
 
     def _edges_per_determinant(self) -> int:
         return 4 * self.sector.n_alpha
 
 
-class AP1roG(_PairAnsatz):
+class AP1roG(Exponential):
     """|Ψ> = exp(Σ_ia c[i, a] P†_a P_i) |reference>, with P†_a = a†_aα a†_aβ.
 
     This is APIG with the identity in the reference's columns. `coefficients` (occupied, virtual) start at 0.
@@ -86,31 +69,57 @@ class AP1roG(_PairAnsatz):
 
     def __init__(self, sector: Sector, noise: float = 0.0) -> None:
         super().__init__(sector)
-        filled = _closed_shells(sector, "AP1roG")
-        self._operators = OperatorSet(pair_excitations(sector).chunk(2, dim=1)[0] ^ filled, filled, fermionic=False)
+        filled, orbital = closed_shells(sector, "AP1roG"), _orbitals(sector)
+        self._table = OperatorTable((orbital[filled, None] | orbital[~filled]).flatten(0, 1), filled, fermionic=False)
         start = torch.zeros(sector.n_alpha, sector.n_orbitals - sector.n_alpha, device=CPU)
-        self.coefficients = noisy_parameter(start, require_real("noise", noise, 0))
+        self.coefficients = noisy_parameter(start, noise)
+
+    def _spin_orbital_table(self) -> OperatorTable:
+        return OperatorTable(self._table.flips.repeat(1, 2), self._table.vacuum.repeat(2))
 
     def _plan(self, occ: Tensor) -> Recursion:
-        return plan_exponential(self._operators, occ[:, : self.sector.n_orbitals])
+        return plan_exponential(self._table, occ[:, : self.sector.n_orbitals])
 
     def _edges_per_determinant(self) -> int:
         return self.sector.n_alpha
 
-    def _projection_space(self) -> Space:
-        return PairExcitations()
+    def _factors(self) -> Expansion:
+        filled = self._table.vacuum
+        geminals = _orbitals(self.sector)[filled].to(self.coefficients)
+        geminals[:, ~filled.to(geminals.device)] = self.coefficients.detach()
+        geminals[:1] *= pair_sign(self.sector)
+        return Expansion(pair_creators(self.sector), geminals)
 
-    def _leading_terms(self) -> LeadingTerms:
-        pairs, sign = self._operators.on_vacuum()
-        return LeadingTerms(self.coefficients, pairs.repeat(1, 2), sign)
+
+def _orbitals(sector: Sector) -> Tensor:
+    return torch.eye(sector.n_orbitals, dtype=torch.bool, device=CPU)
 
 
-def _closed_shells(sector: Sector, name: str) -> Tensor:
+def pair_creators(sector: Sector) -> OperatorTable:
+    return OperatorTable(_orbitals(sector).repeat(1, 2), torch.zeros_like(sector.reference))
+
+
+def pair_sign(sector: Sector) -> int:
+    """The sign of sorting a†_1α a†_1β a†_2α a†_2β ... so that all alpha come before all beta."""
+    return (-1) ** math.comb(sector.n_alpha, 2)
+
+
+def count_pairs(sector: Sector, name: str) -> int:
+    electrons = sector.n_alpha + sector.n_beta
+    if electrons % 2:
+        raise IncompatibleError(
+            f"{name} needs an even number of electrons, and this system has {electrons}.\n"
+            "For an odd number use ansatz=quasiparticle or ansatz=creator_cc."
+        )
+    return electrons // 2
+
+
+def closed_shells(sector: Sector, name: str) -> Tensor:
     """(K,): the reference's doubly occupied orbitals, which must hold all the electrons."""
     if sector.n_alpha != sector.n_beta:
         raise IncompatibleError(
             f"{name} needs as many alpha as beta electrons, and this system has {sector.n_alpha} and "
-            f"{sector.n_beta}.\nFor an open shell use ansatz=ccsd or ansatz=mps."
+            f"{sector.n_beta}.\nFor an open shell use ansatz=quasiparticle or ansatz=ccsd."
         )
     alpha, beta = sector.reference.bool().chunk(2)
     if not alpha.equal(beta):
@@ -119,12 +128,3 @@ def _closed_shells(sector: Sector, name: str) -> Tensor:
             "Use restricted or canonical orbitals, or ansatz=apg."
         )
     return alpha
-
-
-def _reference_geminals(sector: Sector) -> Tensor:
-    """(N/2, 2): the reference's electrons two by two, alpha with beta as far as they last."""
-    occupied = sector.reference.nonzero()[:, 0]
-    alpha, beta = occupied[: sector.n_alpha], occupied[sector.n_alpha :]
-    count = min(sector.n_alpha, sector.n_beta)
-    unpaired = torch.cat([alpha[count:], beta[count:]]).view(-1, 2)
-    return torch.cat([torch.stack([alpha[:count], beta[:count]], dim=1), unpaired])

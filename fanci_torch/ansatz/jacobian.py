@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -27,8 +28,31 @@ class _Evaluation(nn.Module):
         super().__init__()
         self.model = model
 
-    def forward(self, rows: Tensor) -> Tensor:
-        return self.model._evaluate(rows)  # type: ignore[operator]
+    def forward(self, plan: Any) -> Tensor:
+        return self.model._evaluate(plan)  # type: ignore[operator]
+
+
+def forward_jacobian(model: nn.Module, plan: Any) -> Jacobian:
+    """The Jacobian by forward differentiation, for an analytic model whose determinants share their work."""
+    evaluation = _Evaluation(model)
+    trainable = {name: tensor for name, tensor in evaluation.named_parameters() if tensor.requires_grad}
+    if not trainable:
+        return {}
+    sizes = [tensor.numel() for tensor in trainable.values()]
+    point = torch.cat([tensor.detach().flatten() for tensor in trainable.values()])
+
+    def overlaps(numbers: Tensor) -> Tensor:
+        parts = zip(trainable.items(), numbers.split(sizes), strict=True)
+        return torch.func.functional_call(evaluation, {name: part.view(t.shape) for (name, t), part in parts}, (plan,))
+
+    def slope(index: Tensor) -> Tensor:
+        direction = (torch.arange(len(point), device=point.device) == index).to(point.dtype)
+        return torch.func.jvp(overlaps, (point,), (direction,))[1]
+
+    with warnings.catch_warnings(action="ignore"):
+        columns = torch.vmap(slope, chunk_size=256)(torch.arange(len(point), device=point.device)).T
+    blocks = [holomorphic(t, block) for t, block in zip(trainable.values(), columns.split(sizes, dim=1), strict=True)]
+    return {tensor: block for entry in blocks for tensor, block in entry.items()}
 
 
 def autograd_jacobian(model: nn.Module, rows: Tensor) -> Jacobian:

@@ -1,27 +1,49 @@
 """What the ansätze on the shared recursion have in common."""
 
+import math
 from abc import abstractmethod
+from collections.abc import Sequence
 
+import torch
 from torch import Tensor, nn
 
-from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.base import Ansatz, Expansion, noisy_parameter
 from fanci_torch.ansatz.jacobian import Jacobian, holomorphic
+from fanci_torch.determinants.operator_sets import Spelling
+from fanci_torch.determinants.operator_table import OperatorTable
+from fanci_torch.determinants.partition import find_partition
+from fanci_torch.determinants.sector import Sector
+from fanci_torch.determinants.seniority import Seniority
+from fanci_torch.determinants.space import Space
+from fanci_torch.determinants.string_spaces import Full
+from fanci_torch.errors import IncompatibleError
 from fanci_torch.kernels.recursion import Recursion
+from fanci_torch.memory import CPU
 
 
 class OperatorBuilt(Ansatz):
-    """A subclass plans the recursion for its operators; the weights are its one parameter, flattened."""
+    """A subclass plans the recursion for its `_table`; the weights are its one parameter, flattened."""
+
+    _table: OperatorTable
+
+    @property
+    def operators(self) -> list[Spelling]:
+        """The creators and annihilators, from left to right, of the operator behind each column of weights."""
+        return list(self._spin_orbital_table().spelled())
+
+    def _spin_orbital_table(self) -> OperatorTable:
+        return self._table
 
     @property
     def _weights(self) -> nn.Parameter:
         (weights,) = self.parameters()
         return weights
 
-    @abstractmethod
-    def _plan(self, occ: Tensor) -> Recursion: ...
+    def _formula_support(self) -> Space:
+        return support_of(self._spin_orbital_table())
 
     @abstractmethod
-    def _edges_per_determinant(self) -> int: ...
+    def _plan(self, occ: Tensor) -> Recursion: ...
 
     def _evaluate(self, plan: Recursion) -> Tensor:
         return plan.evaluate(self._weights.flatten())
@@ -33,3 +55,54 @@ class OperatorBuilt(Ansatz):
     def _bytes_per_determinant(self) -> int:
         # An edge has three indices, and three numbers that the backward pass keeps.
         return 48 * (1 + self._edges_per_determinant())
+
+    def _edges_per_determinant(self) -> int:
+        """By default, the operators within a determinant, and three times that for its sub-determinants."""
+        modes = self.sector.n_alpha + self.sector.n_beta
+        return 4 * sum(math.comb(modes, size) for size in self._table.sizes.unique().tolist())
+
+    @torch.no_grad()
+    def _adopt(self, expansion: Expansion | None) -> bool:
+        """Take the weights of another ansatz of the same kind, if all its operators are here."""
+        if expansion is None:
+            return False
+        own, (table, weights) = self._spin_orbital_table(), expansion
+        columns = own.locate(table)
+        shape = (*weights.shape[:-1], len(own))
+        if columns is None or math.prod(shape) != self._weights.numel():
+            return False
+        if not _same_blockers(own.blockers if own.blockers is None else own.blockers[columns], table.blockers):
+            return False
+        placed = weights.new_zeros(shape).index_copy_(-1, columns.to(weights.device), weights)
+        self._weights.copy_(placed.view(self._weights.shape))
+        return True
+
+
+def _same_blockers(first: Tensor | None, second: Tensor | None) -> bool:
+    return first is second if first is None or second is None else first.equal(second)
+
+
+def support_of(table: OperatorTable) -> Space:
+    """Operators that move only whole pairs stay in the seniority-zero space, where H is cheap."""
+    alpha, beta = torch.cat([table.flips, table.vacuum[None]]).chunk(2, dim=1)
+    return Seniority(0) if alpha.equal(beta) else Full()
+
+
+def reference_partition(
+    name: str, table: OperatorTable, sector: Sector, count: int | None = None, max_odd: int | None = None
+) -> list[int]:
+    found = find_partition(table, sector.reference, count, max_odd)
+    if found is None:
+        factors = "" if count is None else f" in {count} factors"
+        raise IncompatibleError(
+            f"The operators of {name} cannot build the reference determinant, with {sector.n_alpha} alpha and "
+            f"{sector.n_beta} beta electrons{factors}.\nAdd operators of other sizes, or change their number."
+        )
+    return found
+
+
+def start_weights(shape: Sequence[int], ones: Sequence[int], noise: float) -> nn.Parameter:
+    """Noise, plus 1 at each of the flat indices `ones`."""
+    start = torch.zeros(tuple(shape), device=CPU)
+    start.view(-1)[list(ones)] = 1
+    return noisy_parameter(start, noise)

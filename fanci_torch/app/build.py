@@ -7,8 +7,10 @@ from typing import Any
 
 from hydra.utils import get_object
 
+from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError, suggestion
+from fanci_torch.training.starting_point import init_from
 
 
 def build(node: Any, where: str, sector: Sector | None = None) -> Any:
@@ -21,19 +23,45 @@ def build(node: Any, where: str, sector: Sector | None = None) -> Any:
         return [build(item, f"{where}.{index}", sector) for index, item in enumerate(node)]
     if not isinstance(node, dict):
         return node
-    options = {key: build(item, f"{where}.{key}", sector) for key, item in node.items() if key != "_target_"}
     if "_target_" not in node:
         # An empty node, such as space=auto, chooses nothing.
-        return options or None
+        return _build_values(node, where, sector) or None
     target = _locate(node["_target_"], where)
+    if sector is not None and inspect.isclass(target) and issubclass(target, Ansatz):
+        return _build_ansatz(target, dict(node), where, sector)
+    return _call(target, node, where, sector)
+
+
+def _build_values(node: dict[str, Any], where: str, sector: Sector | None) -> dict[str, Any]:
+    return {key: build(item, f"{where}.{key}", sector) for key, item in node.items() if key != "_target_"}
+
+
+def _build_ansatz(target: type[Ansatz], node: dict[str, Any], where: str, sector: Sector) -> Ansatz:
+    """Every ansatz takes three more keys than its constructor does."""
+    source, frozen, fragment = (node.pop(key, None) for key in ("init_from", "freeze", "fragment"))
+    model = _call(target, node, where, sector if fragment is None else sector.fragment(fragment))
+    if source is not None:
+        init_from(model, str(source))
+    if frozen is True:
+        model.freeze()
+    elif frozen:
+        model.freeze(*map(str, frozen if isinstance(frozen, list) else [frozen]))
+    return model
+
+
+def _call(target: Callable[..., Any], node: dict[str, Any], where: str, sector: Sector | None) -> Any:
+    options = _build_values(node, where, sector)
     signature = inspect.signature(target.__init__ if inspect.isclass(target) else target)
     arguments = options.pop("_args_", [])
     if sector is not None and "sector" in signature.parameters:
-        options["sector"] = sector
+        if arguments:
+            arguments.insert(0, sector)
+        else:
+            options["sector"] = sector
     if options.pop("_partial_", False):
         return functools.partial(target, *arguments, **options)
     try:
-        signature.bind(*[None] * isinstance(target, type), *arguments, **options)
+        signature.bind(*[None] * inspect.isclass(target), *arguments, **options)
     except TypeError as error:
         unknown = next((key for key in options if key not in signature.parameters), "")
         raise InputError(

@@ -1,12 +1,12 @@
 """The quantum numbers that a calculation keeps fixed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from fanci_torch.description import Described
-from fanci_torch.errors import InputError, require_int
+from fanci_torch.errors import InputError, require_choice, require_int
 from fanci_torch.memory import CPU
 
 
@@ -18,6 +18,7 @@ class Sector(Described):
         irreps: K labels, or 2K when the spins differ, from 0 to 7 and numbered so that the product of two
             irreps is the XOR of their labels. The sector's own irrep is that of the reference.
         irrep_names, point_group: names for the output.
+        parent_orbitals: for a fragment, which orbitals of the whole system these are.
     """
 
     def __init__(
@@ -29,6 +30,7 @@ class Sector(Described):
         irreps: Sequence[int] | Tensor | None = None,
         irrep_names: Sequence[str] | None = None,
         point_group: str | None = None,
+        parent_orbitals: Sequence[int] | None = None,
     ) -> None:
         self.n_orbitals = require_int("The number of orbitals", n_orbitals, 1)
         self.n_alpha = require_int("The number of alpha electrons", n_alpha)
@@ -47,6 +49,7 @@ class Sector(Described):
         self._validate()
         self._irrep_names = irrep_names
         self.point_group = point_group
+        self.parent_orbitals = parent_orbitals
         self.irrep = int(self.irrep_of(self.reference))
 
     def _validate(self) -> None:
@@ -74,6 +77,28 @@ class Sector(Described):
         if self.irreps is None:
             return None
         return self._irrep_names[self.irrep] if self._irrep_names else str(self.irrep)
+
+    def fragment(self, orbitals: Sequence[int]) -> "Sector":
+        """The sector of some spatial orbitals, with the electrons that the reference has there and no symmetry."""
+        chosen = self.check_orbitals(orbitals)
+        reference = self.reference.view(2, -1)[:, chosen]
+        n_alpha, n_beta = reference.sum(1).tolist()
+        return Sector(len(chosen), n_alpha, n_beta, reference.flatten().tolist(), parent_orbitals=chosen)
+
+    def check_orbitals(self, orbitals: Sequence[int], spin_orbitals: bool = False) -> list[int]:
+        limit = self.n_spin_orbitals if spin_orbitals else self.n_orbitals
+        if isinstance(orbitals, Iterable):
+            chosen = [require_int("An orbital", orbital) for orbital in orbitals]
+            if len(set(chosen)) == len(chosen) and max(chosen, default=0) < limit:
+                return chosen
+        raise InputError(f"Orbitals must be a list of distinct numbers from 0 to {limit - 1}, not {orbitals!r}.")
+
+    def irrep_label(self, irrep: int | str) -> int:
+        """The label of an irrep that is given by label or by name."""
+        if isinstance(irrep, str):
+            names = list(self._irrep_names or [])
+            return names.index(require_choice("The irrep", irrep, names))
+        return require_int("The irrep", irrep)
 
     def irrep_labels(self, device: torch.device = CPU) -> Tensor:
         """(2K,): the irrep of each spin orbital; all 0 without symmetry."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from fanci_torch.determinants.bits import combinations, from_positions, pack, positions, single_bits, unpack
+from fanci_torch.determinants.bits import combinations, from_positions, positions, single_bits, unpack
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space
 from fanci_torch.errors import IncompatibleError, require_int
@@ -67,31 +67,3 @@ class Seniority(Space):
 
     def __repr__(self) -> str:
         return f"Seniority(max_seniority={self.max_seniority})"
-
-
-class PairExcitations(Space):
-    """A closed-shell reference and the moves of one of its pairs, listed without passing through DOCI."""
-
-    def _admits(self, sector: Sector, occ: Tensor) -> Tensor:
-        return Seniority(0)._admits(sector, occ) & (sector.excitation_rank(occ) <= 2)
-
-    def _enumerate(self, sector: Sector) -> Tensor:
-        occ = torch.cat([sector.reference[None].bool(), pair_excitations(sector)])
-        return pack(occ[sector.contains(occ)])
-
-    def _estimate(self, sector: Sector) -> int:
-        return 1 + sector.n_alpha * (sector.n_orbitals - sector.n_alpha)
-
-    @property
-    def _is_paired(self) -> bool:
-        return True
-
-    def __repr__(self) -> str:
-        return "(Excitation(max_rank=2) & Seniority(max_seniority=0))"
-
-
-def pair_excitations(sector: Sector) -> Tensor:
-    """(occupied × virtual, 2K) booleans: the reference with the pair in i moved to a, with a running fastest."""
-    filled = sector.reference[: sector.n_orbitals].bool()
-    orbital = torch.eye(sector.n_orbitals, dtype=torch.bool, device=CPU)
-    return (filled ^ orbital[filled, None] ^ orbital[~filled]).flatten(0, 1).repeat(1, 2)

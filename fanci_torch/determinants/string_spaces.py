@@ -21,7 +21,7 @@ class _StringSpace(Space):
 
     def _enumerate(self, sector: Sector) -> Tensor:
         blocks = [
-            pair_strings(sector, strings(sector, alpha), strings(sector, beta))
+            pair_strings(sector, strings(sector, alpha), strings(sector, beta), sector.irrep)
             for alpha, beta in self._fillings(sector)
             if count_strings(alpha) and count_strings(beta)
         ]

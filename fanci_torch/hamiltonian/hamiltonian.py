@@ -61,6 +61,13 @@ class Hamiltonian:
 
         return read_fcidump(path, spin, symmetry)
 
+    def with_reference(self, reference: Sequence[int] | Tensor) -> "Hamiltonian":
+        """The same integrals in the sector of another determinant (2K,): an ion, or another spin or irrep."""
+        old, occ = self.sector, [int(value) for value in reference]
+        n_alpha, n_beta = sum(occ[: old.n_orbitals]), sum(occ[old.n_orbitals :])
+        sector = Sector(old.n_orbitals, n_alpha, n_beta, occ, old.irreps, old._irrep_names, old.point_group)
+        return Hamiltonian(sector, self.one_body, self.two_body, self.core_energy, self.orbitals)
+
     @cached_property
     def reference_energy(self) -> float:
         return float(self._diagonal(self.sector.reference[None]))

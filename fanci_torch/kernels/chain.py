@@ -45,16 +45,15 @@ class Chain:
         right = self._right.products(_mirrored(tensors[self._middle :]), one)
         return (left * right).sum(1)
 
-    def derivatives(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """For each site (n, D_k, d, D_k+1): the product of everything but that site."""
+    def derivatives(self, tensors: Sequence[Tensor]) -> dict[int, Tensor]:
+        """For each site that trains (n, D_k, d, D_k+1): the product of everything but that site."""
+        wanted = [k for k, tensor in enumerate(tensors) if tensor.requires_grad]
         tensors = [tensor.detach() for tensor in tensors]
         lefts = _environments(tensors, self._states)
         rights = _environments(_mirrored(tensors), self._states.flip(1))[::-1]
         states = torch.arange(tensors[0].shape[1], device=self._states.device)
-        return [
-            (left[:, :, None] * (state[:, None] == states)[:, None, :])[..., None] * right[:, None, None, :]
-            for left, state, right in zip(lefts, self._states.unbind(1), rights, strict=True)
-        ]
+        is_state = self._states[:, :, None] == states
+        return {k: (lefts[k][:, :, None] * is_state[:, k, None])[..., None] * rights[k][:, None, None] for k in wanted}
 
 
 def _mirrored(tensors: Sequence[Tensor]) -> list[Tensor]:

@@ -6,6 +6,7 @@ that they need, and each of those once.
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,15 +14,18 @@ from torch import Tensor
 
 from fanci_torch.determinants.bits import pack, padded_positions, sign_of, unpack
 from fanci_torch.determinants.bitset import BitSet
-from fanci_torch.determinants.operators import OperatorSet
+from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.kernels.recursion import Level, Recursion
+from fanci_torch.memory import require_memory
 
 # Small enough for the temporaries of the search to stay in cache.
-_STATES_AT_ONCE = 2**14
+_STATES_AT_ONCE = 2**13
+# At the peak of planning, with room for the levels that follow.
+_BYTES_PER_EDGE = 400
 
 
-def plan_exponential(operators: OperatorSet, occ: Tensor) -> Recursion:
-    """<m| exp(Σ_k w_k O_k) |vacuum> for commuting operators O_k and the rows m of `occ` (n, M).
+def plan_exponential(operators: OperatorTable, occ: Tensor) -> Recursion:
+    """<m| exp(Σ_k w_k O_k) |vacuum> for the rows m of `occ` (n, M).
 
     An edge removes an operator that holds the state's lowest mode, so each partition counts once. The level
     of a state is its number of modes.
@@ -29,26 +33,54 @@ def plan_exponential(operators: OperatorSet, occ: Tensor) -> Recursion:
     flips = occ ^ operators.vacuum.to(occ.device)
     graph = _Graph(operators.n_modes)
     output = graph.request(pack(flips), flips.sum(1))
-    sizes = operators.flips.sum(1).to(occ.device)
     while level := graph.highest_level():
         edges = _removals(operators, graph.close(level), anchored=True)
-        graph.connect(level, edges, level - sizes[edges.operator], edges.operator)
+        if operators.fermionic and level % 2 == 0:
+            # The sum of the odd operators squares to zero, so a partition holds at most one of them.
+            edges = edges.where(edges.parent_size % 2 == 0)
+        graph.connect(level, edges, edges.parent_size, edges.operator)
     return graph.finish(output, sign_of(operators.state_is_odd(flips)))
 
 
-def plan_product(operators: OperatorSet, n_factors: int, occ: Tensor) -> Recursion:
-    """<m| F_0 F_1 ... |vacuum> with F_p = Σ_k w[p, k] O_k, and w flattened, for the rows m of `occ` (n, M).
+def plan_product(
+    operators: OperatorTable, rows: Sequence[int], occ: Tensor, lengths: Tensor | None = None
+) -> Recursion:
+    """<m| F_rows[0] F_rows[1] ... |vacuum> with F_p = Σ_k w[p, k] O_k, and w flattened.
 
-    An edge removes the operator that the leftmost remaining factor supplied. The level of a state is the
-    number of factors that remain.
+    An edge removes the operator that the leftmost remaining factor supplied, and the level of a state is the
+    number of factors that remain. `lengths` (n,) keeps only that many factors, from the right, for each m.
     """
     flips = occ ^ operators.vacuum.to(occ.device)
     graph = _Graph(operators.n_modes)
-    output = graph.request(pack(flips), occ.new_full((len(occ),), n_factors, dtype=torch.int64))
+    lengths = occ.new_full((len(occ),), len(rows), dtype=torch.int64) if lengths is None else lengths
+    output = graph.request(pack(flips), lengths)
+    sizes = operators.sizes.unique().tolist() or [0]
     while level := graph.highest_level():
         edges = _removals(operators, graph.close(level), anchored=False)
-        weight = (n_factors - level) * len(operators) + edges.operator
+        edges = edges.where(
+            ((level - 1) * sizes[0] <= edges.parent_size) & (edges.parent_size <= (level - 1) * sizes[-1])
+        )
+        weight = rows[-level] * len(operators) + edges.operator
         graph.connect(level, edges, torch.full_like(weight, level - 1), weight)
+    return graph.finish(output, sign_of(operators.state_is_odd(flips)))
+
+
+def plan_chain(operators: OperatorTable, occ: Tensor) -> Recursion:
+    """<m| (w_0 + w_1 O_0) (w_0 + w_1 O_1) ... |vacuum>, where each level is to get weights of its own.
+
+    The last level removes O_0 or nothing, the one before it O_1 or nothing, and so on.
+    """
+    flips = occ ^ operators.vacuum.to(occ.device)
+    graph = _Graph(operators.n_modes)
+    output = graph.request(pack(flips), occ.new_full((len(occ),), len(operators), dtype=torch.int64))
+    # A state that holds a mode which no later operator has is a dead end.
+    out_of_reach = pack(operators.flips.flip(0).cumsum(0).flip(0) == operators.flips).to(occ.device)
+    while level := graph.highest_level():
+        own = operators.flips[-level]
+        choices = OperatorTable(torch.stack([torch.zeros_like(own), own]), operators.vacuum)
+        edges = _removals(choices, graph.close(level), anchored=False)
+        edges = edges.where(~(edges.parent_bits & out_of_reach[-level]).any(1).bool())
+        graph.connect(level, edges, torch.full_like(edges.operator, level - 1), edges.operator)
     return graph.finish(output, sign_of(operators.state_is_odd(flips)))
 
 
@@ -57,15 +89,20 @@ class _Removals(NamedTuple):
     operator: Tensor
     odd: Tensor
     parent_bits: Tensor
+    parent_size: Tensor
+
+    def where(self, keep: Tensor) -> "_Removals":
+        return self if keep.all() else _Removals(*(column[keep] for column in self))
 
 
-def _removals(operators: OperatorSet, states: Tensor, anchored: bool) -> _Removals:
+def _removals(operators: OperatorTable, states: Tensor, anchored: bool) -> _Removals:
     """Every operator whose modes lie within each of the states (n, W), found by walking the trie."""
     device = states.device
     successor, ends_here = operators.trie.successor.to(device), operators.trie.operator.to(device)
-    found = []
+    found, sizes, n_edges = [], [], 0
     for start in range(0, len(states), _STATES_AT_ONCE):
         modes = padded_positions(unpack(states[start : start + _STATES_AT_ONCE], operators.n_modes)).int()
+        sizes.append((modes < operators.n_modes).sum(1))
         state = torch.arange(len(modes), device=device)
         node, swaps = torch.ones_like(state, dtype=torch.int32), torch.zeros_like(state)
         for depth in range(operators.trie.depth + 1):
@@ -81,10 +118,18 @@ def _removals(operators: OperatorSet, states: Tensor, anchored: bool) -> _Remova
             operator = ends_here.index_select(0, node)
             done = (operator >= 0).nonzero()[:, 0]
             found.append([column.index_select(0, done) for column in (state + start, operator, swaps)])
+            n_edges += len(done)
+            require_memory(
+                _BYTES_PER_EDGE * n_edges, "The recursion", "Use fewer operators or a smaller space.", device
+            )
     child, operator, swaps = (torch.cat(column) for column in zip(*found, strict=True))
     odd = ((swaps & 1).bool() & operators.fermionic) ^ operators.odd.to(device)[operator]
     parent_bits = states.index_select(0, child) ^ operators.bits.to(device).index_select(0, operator)
-    return _Removals(child, operator, odd, parent_bits)
+    parent_size = torch.cat(sizes).index_select(0, child) - operators.sizes.to(device).index_select(0, operator)
+    edges = _Removals(child, operator, odd, parent_bits, parent_size)
+    if operators.blockers is None:
+        return edges
+    return edges.where(~(parent_bits & pack(operators.blockers).to(device)[operator]).any(1).bool())
 
 
 class _Graph:

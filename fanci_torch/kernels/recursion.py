@@ -38,8 +38,9 @@ class Recursion:
     sign: Tensor
 
     def evaluate(self, weights: Tensor) -> Tensor:
-        """(n,): the overlaps for `weights` (P,). Differentiable to any order."""
-        return self._node_values(_with_signs(weights)).index_select(0, self.output) * self.sign
+        """(n,) for `weights` (P,), or (n, B) for B sets of them (P, B). Differentiable to any order."""
+        values = self._node_values(_with_signs(weights)).index_select(0, self.output)
+        return values * self.sign.view(-1, *[1] * (weights.ndim - 1))
 
     def jacobian(self, weights: Tensor) -> Tensor:
         """(n, P): the derivative of each overlap by each weight, carried forward level by level."""
@@ -56,12 +57,21 @@ class Recursion:
 
     def _node_values(self, signed: Tensor) -> Tensor:
         # The empty sum keeps the result in the autograd graph when there is no level.
-        values = signed.new_ones(1) + signed[:0].sum()
+        values = signed.new_ones((1, *signed.shape[1:])) + signed[:0].sum()
         for level in self.levels:
-            terms = signed.gather(0, level.weight) * values.gather(0, level.parent)
-            values = torch.cat([values, signed.new_zeros(level.size).scatter_add(0, level.child, terms)])
+            terms = _rows(signed, level.weight) * _rows(values, level.parent)
+            sums = signed.new_zeros((level.size, *signed.shape[1:]))
+            sums = (
+                sums.scatter_add(0, level.child, terms) if signed.ndim == 1 else sums.index_add(0, level.child, terms)
+            )
+            values = torch.cat([values, sums])
         return values
 
 
+def _rows(tensor: Tensor, index: Tensor) -> Tensor:
+    # For single numbers gather and scatter_add are the faster pair, and for rows index_select and index_add.
+    return tensor.gather(0, index) if tensor.ndim == 1 else tensor.index_select(0, index)
+
+
 def _with_signs(weights: Tensor) -> Tensor:
-    return torch.stack([weights, -weights], dim=1).flatten()
+    return torch.stack([weights, -weights], dim=1).flatten(0, 1)

@@ -16,7 +16,7 @@ from fanci_torch.hamiltonian.block import Block
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 
 
-@dataclass(frozen=True)
+@dataclass
 class Problem:
     model: Ansatz
     ham: Hamiltonian

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.amplitudes import Amplitudes
+from fanci_torch.ansatz.parameters import model_dtype
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.explicit import Explicit
@@ -65,7 +66,7 @@ class ResidualObjective(Objective):
         where = rows.find(pack(state_occ)).to(values.device)
         self._bra = values.new_zeros(len(rows)).index_copy_(0, where, values.conj() / values.norm())
 
-        n_unknowns = 1 + sum(tensor.numel() for tensor in self.parameters.tensors)
+        n_unknowns = 1 + len(self.parameters) // (1 + model_dtype(model).is_complex)
         # Only these ansätze have no redundant parameters, beyond CI's norm, to spoil the count.
         counts_tell = model._is_linear or model._projection_space() is not None
         self.has_root = counts_tell and state_is_inside and len(equations) <= n_unknowns - model._is_linear

@@ -42,7 +42,7 @@ class Overlap(Loss):
         self.target = target
 
     def _bind(self, problem: Problem) -> Objective:
-        return _OverlapObjective(problem, self.target)
+        return OverlapObjective(problem, self.target)
 
 
 class _Normalised(Objective):
@@ -105,11 +105,11 @@ class _VarianceObjective(_Normalised):
         return Linearisation(jacobian, jacobian)
 
 
-class _OverlapObjective(_Normalised):
+class OverlapObjective(_Normalised):
     def __init__(self, problem: Problem, target: State) -> None:
         super().__init__(problem)
         with torch.no_grad():
-            values = Amplitudes(as_model(target, problem.ham.sector), self.block.rows.occupations(), problem.budget)()
+            values = Amplitudes(as_model(target, problem.model.sector), self.block.rows.occupations(), problem.budget)()
             values = matching(values, self.amplitudes())
         if not values.any():
             raise IncompatibleError(f"The target is 0 on all of {problem.space}.\nChoose another space or target.")

@@ -68,7 +68,7 @@ class _Stepper(Stepper):
 
     def step(self) -> bool:
         parameters = self._objective.parameters
-        update = as_real(-self._scale * self._here.residual[self._equation]).flatten()
+        update = parameters.select(as_real(-self._scale * self._here.residual[self._equation]).flatten())
         self._history.append((parameters.get() + update, update))
         points, updates = (torch.stack(column) for column in zip(*self._history, strict=True))
         parameters.set(points[-1] + _mixing(updates) @ (points[:-1] - points[-1]))

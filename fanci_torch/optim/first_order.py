@@ -8,7 +8,7 @@ import torch
 from torch.optim import lr_scheduler
 
 from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.ansatz.parameters import RealParameters
+from fanci_torch.ansatz.parameters import RealParameters, frozen_elements
 from fanci_torch.errors import IncompatibleError, InputError, suggestion
 from fanci_torch.losses.base import Evaluation, Loss, Objective
 from fanci_torch.optim.base import Optimizer, Report, Stepper
@@ -40,7 +40,8 @@ class Torch(Optimizer):
     def _check(self, model: Ansatz, loss: Loss) -> None:
         if self._algorithm is torch.optim.SparseAdam:
             raise IncompatibleError("SparseAdam needs sparse gradients, and these are dense.\nUse optimizer=adam.")
-        self._build(RealParameters(model).tensors, 1000)
+        if tensors := RealParameters(model).tensors:
+            self._build(tensors, 1000)
 
     def _build(self, parameters: list[Any], max_steps: int) -> tuple[torch.optim.Optimizer, Any]:
         try:
@@ -63,13 +64,24 @@ class Torch(Optimizer):
 class _Stepper(Stepper):
     def __init__(self, objective: Objective, optimizer: torch.optim.Optimizer, schedule: Any) -> None:
         self._objective, self._optimizer, self._schedule = objective, optimizer, schedule
+        masks = frozen_elements(objective.problem.model).items()
+        self._frozen = [(tensor, mask.to(tensor.device), tensor.detach().clone()) for tensor, mask in masks]
         self._measure()
 
     def _backward(self) -> Evaluation:
         self._optimizer.zero_grad()
+        self._restore_frozen()
         evaluation = self._objective.evaluate()
         evaluation.value.backward(inputs=self._objective.parameters.tensors)
+        for tensor, mask, _ in self._frozen:
+            if tensor.grad is not None:
+                tensor.grad.masked_fill_(mask, 0)
         return evaluation
+
+    def _restore_frozen(self) -> None:
+        """Weight decay moves a number even when its gradient is 0."""
+        for tensor, mask, values in self._frozen:
+            tensor.data.copy_(torch.where(mask, values, tensor.data))
 
     def _measure(self) -> None:
         evaluation = self._backward()

@@ -21,8 +21,12 @@ FORMAT_VERSION = 1
 
 
 def checkpoint_contents(result: Result, ham: Hamiltonian, config: Mapping[str, Any]) -> dict[str, Any]:
-    model = result.model
-    cutoffs = {name: part._cutoff for name, part in model.named_modules() if isinstance(part, Ansatz)}
+    run = {"orbitals": _plain(ham.orbitals), "config": _plain(config), "result": result.to_dict()}
+    return model_contents(result.model) | run
+
+
+def model_contents(model: Ansatz) -> dict[str, Any]:
+    parts = {name: part for name, part in model.named_modules(remove_duplicate=False) if isinstance(part, Ansatz)}
     first_name = {tensor: name for name, tensor in model.named_parameters()}
     every_name = model.named_parameters(remove_duplicate=False)
     return {
@@ -30,12 +34,10 @@ def checkpoint_contents(result: Result, ham: Hamiltonian, config: Mapping[str, A
         "format_version": FORMAT_VERSION,
         "model": describe(model),
         "state": {name: tensor.detach().cpu() for name, tensor in model.state_dict().items()},
-        "cutoffs": {name: describe(space) for name, space in cutoffs.items()},
+        "cutoffs": {name: describe(part._cutoff) for name, part in parts.items()},
         "tied": {name: first_name[tensor] for name, tensor in every_name if name != first_name[tensor]},
         "frozen": [name for name, tensor in model.named_parameters() if not tensor.requires_grad],
-        "orbitals": _plain(ham.orbitals),
-        "config": _plain(config),
-        "result": result.to_dict(),
+        "masks": {name: dict(part._masks) for name, part in parts.items()},
     }
 
 
@@ -45,27 +47,35 @@ def load(path: str | os.PathLike[str], device: str | torch.device = "cpu") -> An
     file = file / "checkpoint.pt" if file.is_dir() else file
     contents = _read(file)
     try:
-        # Constructors draw their starting noise, which must not disturb the caller's random numbers.
-        with seeded(0, CPU):
-            model = rebuild(contents["model"])
-        if not isinstance(model, Ansatz):
-            raise TypeError(f"it describes a {type(model).__name__}")
-        for name, tensor in model.state_dict(keep_vars=True).items():
-            tensor.data = tensor.data.to(contents["state"][name].dtype)
-        model.load_state_dict(contents["state"])
-        for name, space in contents["cutoffs"].items():
-            model.get_submodule(name)._cutoff = rebuild(space)
-        for name, first_name in contents["tied"].items():
-            owner, _, attribute = name.rpartition(".")
-            model.get_submodule(owner).register_parameter(attribute, model.get_parameter(first_name))
-        for name in contents["frozen"]:
-            model.get_parameter(name).requires_grad_(False)
+        model = _restore(contents)
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise CheckpointError(
             f"The model in {file} cannot be rebuilt: {type(error).__name__}: {error}\n"
             "The file is damaged, or the ansatz's class has changed since it was written."
         ) from error
     return model.to(target)
+
+
+def _restore(contents: dict[str, Any]) -> Ansatz:
+    # Constructors draw their starting noise, which must not disturb the caller's random numbers.
+    with seeded(0, CPU):
+        model = rebuild(contents["model"])
+    if not isinstance(model, Ansatz):
+        raise TypeError(f"it describes a {type(model).__name__}")
+    for name, tensor in model.state_dict(keep_vars=True).items():
+        tensor.data = tensor.data.to(contents["state"][name].dtype)
+    model.load_state_dict(contents["state"])
+    for name, first_name in contents["tied"].items():
+        owner, _, attribute = name.rpartition(".")
+        model.get_submodule(owner).register_parameter(attribute, model.get_parameter(first_name))
+    for name in contents["frozen"]:
+        model.freeze(name)
+    for name, part in model.named_modules():
+        if isinstance(part, Ansatz):
+            part._cutoff = rebuild(contents["cutoffs"][name])
+            for key, mask in contents["masks"][name].items():
+                part.freeze(key, where=mask)
+    return model
 
 
 def _read(file: Path) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from fanci_torch.determinants.string_spaces import Excitation, Full
 from fanci_torch.errors import IncompatibleError, require_choice
 from fanci_torch.losses import Energy, Residual, Variance
 from fanci_torch.losses.base import Loss
-from fanci_torch.optim import DIIS, LBFGS, Davidson, GaussNewton, Torch
+from fanci_torch.optim import DIIS, LBFGS, Davidson, GaussNewton, Sweep, Torch
 from fanci_torch.optim.base import Optimizer
 
 _SPACES: dict[str, Callable[[], Space]] = {"full": Full, "excitation": Excitation, "seniority": Seniority}
@@ -22,6 +22,7 @@ _OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
     "gauss_newton": GaussNewton,
     "diis": DIIS,
     "davidson": Davidson,
+    "sweep": Sweep,
 }
 # Gauss-Newton is the default up to this many operations in a step. L-BFGS is slow on a squared residual,
 # whose condition number is squared too, and soon overtakes it on the energy.
@@ -43,7 +44,9 @@ def choose(model: Ansatz, space: Any, loss: Any, optimizer: Any, budget: int) ->
     optimizer = _named("optimizer", optimizer, Optimizer, _OPTIMIZERS)
     support, projection = model._formula_support(), model._projection_space()
     if loss is None:
-        by_projection = isinstance(optimizer, DIIS) or (projection is not None and not isinstance(optimizer, Davidson))
+        by_projection = isinstance(optimizer, DIIS) or (
+            projection is not None and not isinstance(optimizer, Davidson | Sweep)
+        )
         loss = Residual() if by_projection else Energy()
 
     if loss._is_variational:

@@ -38,8 +38,11 @@ def place(model: Ansatz, device: torch.device, dtype: torch.dtype | None, leave_
         return
     cast(model, dtype)
     if leave_real_axis and dtype.is_complex and not was_complex:
-        for tensor in RealParameters(model).tensors:
-            tensor.data.imag.normal_(std=1e-3)
+        parameters = RealParameters(model)
+        if len(parameters):
+            pairs = parameters.get().view(-1, 2)
+            pairs[:, 1].normal_(std=1e-3)
+            parameters.set(pairs.flatten())
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""Sets of operators, each a product of quasiparticle creators on one vacuum.
+"""Listed operators, each a product of quasiparticle creators on one vacuum.
 
 Relative to a vacuum determinant, b†_p is a†_p where orbital p is empty and a_p where it is filled. All b†
 anticommute, so an excitation and a geminal are the same kind of thing: a set of modes and a sign.
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from fanci_torch.determinants.bits import pack, padded_positions, parity, sign_of
+from fanci_torch.determinants.bitset import BitSet
 
 
 @dataclass(frozen=True)
@@ -22,16 +23,17 @@ class Trie:
     depth: int
 
 
-class OperatorSet:
+class OperatorTable:
     """Operator k flips the modes in row k of `flips` (n, M), starting from `vacuum` (M,).
 
     It is the creators in ascending order, then the annihilators in descending order: a†_a a†_b a_j a_i.
-    With `fermionic=False` the modes commute, as electron pairs do.
+    With `fermionic=False` the modes commute, as electron pairs do. Row k of `blockers` (n, M) marks modes that
+    make operator k give zero when they are already flipped.
     """
 
-    def __init__(self, flips: Tensor, vacuum: Tensor, fermionic: bool = True) -> None:
+    def __init__(self, flips: Tensor, vacuum: Tensor, fermionic: bool = True, blockers: Tensor | None = None) -> None:
         self.flips, self.vacuum, self.fermionic = flips.bool(), vacuum.bool(), fermionic
-        self.n_modes = len(vacuum)
+        self.n_modes, self.blockers = len(vacuum), blockers
 
     def __len__(self) -> int:
         return len(self.flips)
@@ -39,6 +41,26 @@ class OperatorSet:
     @cached_property
     def bits(self) -> Tensor:
         return pack(self.flips)
+
+    @cached_property
+    def sizes(self) -> Tensor:
+        return self.flips.sum(1)
+
+    def spelled(self) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
+        """The creators and the annihilators of each operator, from left to right."""
+        parts = (self.flips & ~self.vacuum, self.flips & self.vacuum)
+        creators, annihilators = (
+            [[p for p in row if p < self.n_modes] for row in padded_positions(part).tolist()] for part in parts
+        )
+        return [(tuple(made), tuple(reversed(taken))) for made, taken in zip(creators, annihilators, strict=True)]
+
+    def locate(self, other: "OperatorTable") -> Tensor | None:
+        """The index here of each of `other`'s operators, or None if any is missing."""
+        if self.fermionic != other.fermionic or not self.vacuum.equal(other.vacuum):
+            return None
+        known, rank = BitSet.with_inverse(self.bits, self.n_modes)
+        found = known.find(other.bits)
+        return None if (found < 0).any() else rank.argsort()[found]
 
     @cached_property
     def odd(self) -> Tensor:

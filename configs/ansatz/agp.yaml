@@ -1,0 +1,4 @@
+_target_: fanci_torch.ansatz.AGP
+noise: 0.02
+init_from: null
+freeze: false

@@ -1,0 +1,6 @@
+defaults: [apset1rog, _self_]
+
+operators:
+  operators:
+    spin: null
+noise: 0.02  # operators that flip spins act only in pairs, so they have no gradient at 0

@@ -1,0 +1,4 @@
+_target_: fanci_torch.ansatz.APr2G
+noise: 0.01
+init_from: null
+freeze: false

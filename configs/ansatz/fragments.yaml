@@ -1,0 +1,4 @@
+# Add parts by name: +ansatz@ansatz.core=fci +ansatz.core.fragment=[0,1]
+_target_: fanci_torch.ansatz.Fragments
+init_from: null
+freeze: false

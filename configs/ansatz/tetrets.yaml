@@ -1,0 +1,4 @@
+defaults: [quasiparticle, _self_]
+
+operators:
+  sizes: [2, 4]  # a pair takes up what four do not divide

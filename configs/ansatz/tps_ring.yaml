@@ -1,0 +1,4 @@
+defaults: [tps, _self_]
+
+graph: ring
+bond_dim: 4

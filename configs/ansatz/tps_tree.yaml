@@ -1,0 +1,4 @@
+defaults: [tps, _self_]
+
+graph: tree
+bond_dim: 4

@@ -1,0 +1,1 @@
+_target_: fanci_torch.optim.Sweep

@@ -1,0 +1,2 @@
+_target_: fanci_torch.spaces.Hierarchy
+level: 1.5

@@ -1,0 +1,98 @@
+"""Tensor product states whose sites are operators."""
+
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.jacobian import Jacobian, forward_jacobian, holomorphic
+from fanci_torch.ansatz.operator_built import reference_partition, support_of
+from fanci_torch.ansatz.tensor_networks import TensorAnsatz, incoming_bonds, network_start
+from fanci_torch.determinants.operator_sets import Excitations, Operators, Spelling, tabulate
+from fanci_torch.determinants.operator_table import OperatorTable
+from fanci_torch.determinants.sector import Sector
+from fanci_torch.determinants.space import Space
+from fanci_torch.errors import IncompatibleError, require_int
+from fanci_torch.kernels.network import Graph, Network, graph_edges
+from fanci_torch.kernels.operator_chain import OperatorChain
+from fanci_torch.kernels.planning import plan_chain
+
+
+class _Partitions(NamedTuple):
+    owner: Tensor
+    sign: Tensor
+    choices: Tensor
+    n_determinants: int
+
+    def total(self, terms: Tensor) -> Tensor:
+        signed = terms * self.sign.view(-1, *[1] * (terms.ndim - 1))
+        return terms.new_zeros((self.n_determinants, *terms.shape[1:])).index_add(0, self.owner, signed)
+
+
+class OperatorTPS(TensorAnsatz):
+    """|Ψ> = Σ_δ (the contraction of all M_k[δ_k]) O_0^δ_0 O_1^δ_1 ... on the operators' vacuum, with δ_k 0 or 1.
+
+    `tensors[k]` is (2, D, ...) and belongs to `operators[k]`, by default the singles and doubles. A `chain`
+    runs on the recursion with matrices as weights. Any other `graph` is contracted once for each partition of
+    each determinant, which only small systems can afford.
+    """
+
+    def __init__(
+        self,
+        sector: Sector,
+        operators: Operators | None = None,
+        graph: Graph = "chain",
+        bond_dim: int = 2,
+        noise: float = 0.02,
+    ) -> None:
+        super().__init__(sector)
+        table = tabulate(operators or Excitations(), sector)
+        self._table = OperatorTable(table.flips[table.sizes > 0], table.vacuum)
+        count = len(self._table)
+        if not count:
+            raise IncompatibleError("OperatorTPS has no operator to put a tensor on.\nUse a larger set or basis.")
+        self.bond_dim, self.edges = require_int("bond_dim", bond_dim, 1), graph_edges(graph, count)
+        self._network = None if self.edges == graph_edges("chain", count) else Network(self.edges, count, bond_dim)
+        chain_shapes = [(bond_dim,) * ((k > 0) + (k < count - 1)) for k in range(count)]
+        builders = reference_partition("OperatorTPS", self._table, sector)
+        self.tensors = nn.ParameterList(
+            network_start(2, shape, [0, 1] if k in builders else [0], noise)
+            for k, shape in enumerate(self._network.bond_shapes if self._network else chain_shapes)
+        )
+        self._normalise_start(self.tensors[0].data)
+
+    @property
+    def operators(self) -> list[Spelling]:
+        return list(self._table.spelled())
+
+    def _formula_support(self) -> Space:
+        return support_of(self._table)
+
+    def _plan(self, occ: Tensor) -> OperatorChain | _Partitions:
+        chain = OperatorChain(plan_chain(self._table, occ), len(self._table))
+        return _Partitions(*chain.partitions(), len(occ)) if self._network else chain
+
+    def _evaluate(self, plan: OperatorChain | _Partitions) -> Tensor:
+        if isinstance(plan, OperatorChain):
+            return plan.evaluate([t.view(2, self.bond_dim if k else 1, -1) for k, t in enumerate(self.tensors)])
+        assert self._network
+        return plan.total(self._network.evaluate(list(self.tensors), plan.choices))
+
+    def _jacobian(self, plan: OperatorChain | _Partitions) -> Jacobian:
+        if isinstance(plan, OperatorChain):
+            return forward_jacobian(self, plan)
+        assert self._network
+        blocks: Jacobian = {}
+        for site, derivative in self._network.derivatives(list(self.tensors), plan.choices).items():
+            blocks |= holomorphic(self.tensors[site], plan.total(derivative))
+        return blocks
+
+    def _bytes_per_determinant(self) -> int:
+        if self._network:
+            return self._network.bytes_per_row * 2 ** (self.sector.n_alpha + self.sector.n_beta)
+        return 64 * len(self.tensors) * self.bond_dim
+
+    def _copy_from(self, source: Ansatz) -> bool:
+        if not (isinstance(source, OperatorTPS) and (source.operators, source.edges) == (self.operators, self.edges)):
+            return False
+        return self._grow_from(list(source.tensors), incoming_bonds(self.edges, len(self.tensors)))

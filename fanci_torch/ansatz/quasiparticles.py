@@ -1,0 +1,129 @@
+"""Products of sums of operators: quasiparticles on the vacuum, and excitations on the reference."""
+
+import math
+import statistics
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from fanci_torch.ansatz.base import Ansatz, Block, Expansion, row_blocks
+from fanci_torch.ansatz.jacobian import Jacobian
+from fanci_torch.ansatz.operator_built import OperatorBuilt, reference_partition, start_weights
+from fanci_torch.determinants.operator_sets import Creators, Excitations, Operators, tabulate, whole_numbers
+from fanci_torch.determinants.operator_table import OperatorTable
+from fanci_torch.determinants.partition import reachable_sizes
+from fanci_torch.determinants.sector import Sector
+from fanci_torch.errors import InputError, require_int
+from fanci_torch.kernels.planning import plan_product
+from fanci_torch.kernels.recursion import Recursion
+
+
+class FactorProduct(OperatorBuilt):
+    """F_0 F_1 ... on the operators' vacuum, with F_p = Σ_k w[p, k] O_k."""
+
+    def _start(self, builders: list[int], noise: float) -> torch.nn.Parameter:
+        """Weights in which factor p is the operator `builders[p]`, plus noise."""
+        width = len(self._table)
+        return start_weights([len(builders), width], [p * width + k for p, k in enumerate(builders)], noise)
+
+    def _plan(self, occ: Tensor) -> Recursion:
+        return plan_product(self._table, range(len(self._weights)), occ)
+
+    def _factors(self) -> Expansion:
+        return Expansion(self._spin_orbital_table(), self._weights)
+
+    def _copy_from(self, source: Ansatz) -> bool:
+        return self._adopt(source._factors())
+
+    def _linear_blocks(self) -> list[Block]:
+        return row_blocks(self._weights)
+
+
+class Quasiparticle(FactorProduct):
+    """|Ψ> = F_0 F_1 ... |0> with F_p = Σ_k C[p, k] O_k, projected on the sector. The O_k may be even or odd.
+
+    By default the operators create one, two or three electrons, and there are as many factors as operators of
+    the median size would need. Sizes that cannot occur are dropped. `coefficients` is (factors, operators),
+    and starts at the reference plus noise.
+    """
+
+    def __init__(
+        self, sector: Sector, operators: Operators | None = None, n_factors: int | None = None, noise: float = 0.02
+    ) -> None:
+        super().__init__(sector)
+        table = tabulate(operators or Creators((1, 2, 3)), sector)
+        sizes, total = frozenset(table.sizes.tolist()), int((sector.reference != table.vacuum).sum())
+        if n_factors is None:
+            n_factors = math.ceil(total / max(1, statistics.median_high(sizes or [1])))
+        require_int("n_factors", n_factors)
+        if not table.vacuum.any():
+            usable = [size for size in sizes if total - size in reachable_sizes(sizes, n_factors - 1)]
+            table = OperatorTable(table.flips[torch.isin(table.sizes, table.sizes.new_tensor(usable))], table.vacuum)
+        self._table = table
+        self.coefficients = self._start(reference_partition(self._name, table, sector, n_factors), noise)
+        self._point_start_upwards(self.coefficients.data[:1])
+
+
+class ExcitationAPG(OperatorBuilt):
+    """|Ψ> = Σ_{n ∈ orders} (1 / n!) F_{n-1} ... F_1 F_0 |reference>, with F_p = Σ_k t[p, k] E_k.
+
+    By default the E_k are the singles and doubles, and `orders` runs from 0 to the highest that can occur.
+    With `tied`, all factors are one row of `amplitudes`, and all orders together are coupled cluster. Without
+    order 0, the operators need the identity (rank 0) to hold the reference.
+    """
+
+    def __init__(
+        self,
+        sector: Sector,
+        operators: Operators | None = None,
+        orders: Sequence[int] | None = None,
+        tied: bool = False,
+        noise: float = 0.02,
+    ) -> None:
+        super().__init__(sector)
+        if not isinstance(tied, bool):
+            raise InputError(f"tied must be true or false, not {tied!r}.")
+        self._table = tabulate(operators or Excitations(), sector)
+        self._orders = whole_numbers("orders", range(self._highest_order() + 1) if orders is None else orders, 0)
+        self._rows = [0 if tied else p for p in reversed(range(self._orders[-1]))]
+        builders = reference_partition("ExcitationAPG", self._table, sector, self._orders[0])
+        width, n_rows = len(self._table), len(set(self._rows))
+        ones = [(0 if tied else p) * width + k for p, k in enumerate(builders)]
+        self.amplitudes = start_weights([n_rows, width], ones, noise)
+        if builders and not tied:
+            self._point_start_upwards(self.amplitudes.data[0])
+
+    def _highest_order(self) -> int:
+        filled, electrons = self._table.vacuum.view(2, -1).sum(1).tolist(), (self.sector.n_alpha, self.sector.n_beta)
+        size = self.sector.n_orbitals
+        most_flips = sum(min(old + new, 2 * size - old - new) for old, new in zip(filled, electrons, strict=True))
+        return most_flips // min(set(self._table.sizes.tolist()) - {0}, default=most_flips + 1)
+
+    def _plan(self, occ: Tensor) -> Recursion:
+        lengths = torch.tensor(self._orders, device=occ.device).repeat_interleave(len(occ))
+        return plan_product(self._table, self._rows, occ.repeat(len(self._orders), 1), lengths)
+
+    def _sum_orders(self, terms: Tensor) -> Tensor:
+        parts = terms.view(len(self._orders), len(terms) // len(self._orders), *terms.shape[1:])
+        return torch.stack([part / float(math.factorial(n)) for n, part in zip(self._orders, parts, strict=True)]).sum(
+            0
+        )
+
+    def _evaluate(self, plan: Recursion) -> Tensor:
+        return self._sum_orders(super()._evaluate(plan))
+
+    def _jacobian(self, plan: Recursion) -> Jacobian:
+        return {parameter: self._sum_orders(block) for parameter, block in super()._jacobian(plan).items()}
+
+    def _edges_per_determinant(self) -> int:
+        return len(self._orders) * super()._edges_per_determinant()
+
+    def _linear_blocks(self) -> list[Block]:
+        return row_blocks(self.amplitudes) if len(self.amplitudes) == len(self._rows) else []
+
+    def _copy_from(self, source: Ansatz) -> bool:
+        exponent = source._exponent()
+        if exponent is None or self._orders != list(range(self._highest_order() + 1)):
+            return super()._copy_from(source)
+        return self._adopt(Expansion(exponent.table, exponent.weights.expand(len(self.amplitudes), -1)))

@@ -1,0 +1,84 @@
+"""Combinators that wrap one ansatz: restriction to a space, and spin-flip symmetrisation."""
+
+import torch
+from torch import Tensor
+
+from fanci_torch.ansatz.amplitudes import Amplitudes
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.combinators import Combination
+from fanci_torch.ansatz.jacobian import Jacobian
+from fanci_torch.determinants.bits import pack
+from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.determinants.derived_spaces import SpinFlipped, flip_spins
+from fanci_torch.determinants.space import Space
+from fanci_torch.errors import IncompatibleError, InputError
+
+
+class _Wrapper(Combination):
+    model: Ansatz
+
+    def _copy_from(self, source: Ansatz) -> bool:
+        return self.model._copy_from(source.parts[0] if type(source) is type(self) else source)
+
+    @property
+    def _name(self) -> str:
+        return f"{type(self).__name__}({self.model._name})"
+
+
+class Restricted(_Wrapper):
+    """f(m) = model(m) within `space`, and 0 outside."""
+
+    def __init__(self, model: Ansatz, space: Space) -> None:
+        super().__init__(model=model)
+        if not isinstance(space, Space):
+            raise InputError(f"Restricted takes a space such as ft.spaces.Excitation(4), not {space!r}.")
+        self._space = space
+
+    def _formula_support(self) -> Space:
+        return self.model.support & self._space
+
+    def _evaluate(self, plan: list[Amplitudes]) -> Tensor:
+        return plan[0]()
+
+    def _jacobian(self, plan: list[Amplitudes]) -> Jacobian:
+        return plan[0].blocks()
+
+    @property
+    def _is_linear(self) -> bool:
+        return self.model._is_linear and not self._masks
+
+    def _assign(self, occ: Tensor, values: Tensor) -> None:
+        self.model._assign(occ, values)
+
+
+class SpinFlip(_Wrapper):
+    """f(α, β) = (model(α, β) + parity · model(β, α)) / 2. Parity 1 keeps the even spins S, and -1 the odd."""
+
+    def __init__(self, model: Ansatz, parity: int = 1) -> None:
+        super().__init__(model=model)
+        if parity not in (1, -1):
+            raise InputError(f"parity must be 1 or -1, not {parity!r}.")
+        alpha, beta = self.sector.irrep_labels().chunk(2)
+        if self.sector.n_alpha != self.sector.n_beta or not alpha.equal(beta):
+            raise IncompatibleError(
+                f"A spin flip needs the same orbitals and electron count for both spins, not {self.sector}.\n"
+                "Use system.spin=0 with restricted orbitals."
+            )
+        self._parity = parity
+
+    def _formula_support(self) -> Space:
+        return self.model.support | SpinFlipped(self.model.support)
+
+    def _plan(self, occ: Tensor) -> tuple[Amplitudes, Tensor]:
+        # Most spaces hold both images, and each is evaluated once.
+        both, where = BitSet.with_inverse(pack(torch.cat([occ, flip_spins(occ)])), occ.shape[1])
+        return Amplitudes(self.model, both.occupations()), where.view(2, -1)
+
+    def _combine(self, rows: Tensor, where: Tensor) -> Tensor:
+        return (rows.index_select(0, where[0]) + self._parity * rows.index_select(0, where[1])) / 2
+
+    def _evaluate(self, plan: tuple[Amplitudes, Tensor]) -> Tensor:
+        return self._combine(plan[0](), plan[1])
+
+    def _jacobian(self, plan: tuple[Amplitudes, Tensor]) -> Jacobian:
+        return {parameter: self._combine(block, plan[1]) for parameter, block in plan[0].blocks().items()}

@@ -1,0 +1,36 @@
+"""The space of hierarchy CI (Kossoski, Damour and Loos, arXiv:2203.06154)."""
+
+import math
+
+from torch import Tensor
+
+from fanci_torch.determinants.sector import Sector
+from fanci_torch.determinants.seniority import Seniority
+from fanci_torch.determinants.space import Space, Union
+from fanci_torch.determinants.string_spaces import Excitation
+from fanci_torch.errors import require_real
+
+
+class Hierarchy(Space):
+    """The determinants with (rank + (seniority - the reference's seniority) / 2) / 2 at most `level`."""
+
+    def __init__(self, level: float = 1.5) -> None:
+        self.level = require_real("level", level, 0)
+
+    def _staircase(self, sector: Sector) -> Space:
+        alpha, beta = sector.reference.chunk(2)
+        room, least = math.floor(2 * self.level), abs(sector.n_alpha - sector.n_beta)
+        top = int((alpha != beta).sum()) + 2 * room
+        return Union(*(Excitation(rank) & Seniority(top - 2 * rank) for rank in range((top - least) // 2 + 1)))
+
+    def _admits(self, sector: Sector, occ: Tensor) -> Tensor:
+        return self._staircase(sector)._admits(sector, occ)
+
+    def _enumerate(self, sector: Sector) -> Tensor:
+        return self._staircase(sector)._enumerate(sector)
+
+    def _estimate(self, sector: Sector) -> int:
+        return self._staircase(sector)._estimate(sector)
+
+    def __repr__(self) -> str:
+        return f"Hierarchy(level={self.level:g})"

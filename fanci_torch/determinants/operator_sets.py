@@ -1,0 +1,237 @@
+"""Operator sets as values: rules that list their operators once they meet a sector."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from fanci_torch.description import Described
+from fanci_torch.determinants.bits import pack, unpack
+from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.determinants.operator_table import OperatorTable
+from fanci_torch.determinants.sector import Sector
+from fanci_torch.determinants.strings import count_strings, pair_strings, spin_orbitals, strings
+from fanci_torch.errors import IncompatibleError, InputError, require_int
+from fanci_torch.memory import CPU, require_memory
+
+Spelling = tuple[Sequence[int], Sequence[int]]
+Reference = Sequence[int] | Tensor | None
+
+
+class Operators(Described, ABC):
+    """Products of creators and annihilators that act on one determinant. `a | b` is the union."""
+
+    @abstractmethod
+    def _vacuum(self, sector: Sector) -> Tensor:
+        """(2K,) booleans: the determinant that the operators act on."""
+
+    @abstractmethod
+    def _flips(self, sector: Sector) -> Tensor:
+        """(n, 2K) booleans: the orbitals of each operator, in any order, perhaps repeated."""
+
+    def listed(self, sector: Sector) -> list[Spelling]:
+        """Each operator's creators and annihilators, from left to right, in the order that ansätze use."""
+        return list(tabulate(self, sector).spelled())
+
+    def filter(self, **conditions: object) -> "Operators":
+        """Those that meet the conditions of `Filtered`."""
+        return Filtered(self, **conditions)  # type: ignore[arg-type]
+
+    def __or__(self, other: "Operators") -> "Operators":
+        return Joined(self, other)
+
+
+def tabulate(operators: Operators, sector: Sector) -> OperatorTable:
+    """The distinct operators, the smallest first."""
+    if not isinstance(operators, Operators):
+        raise InputError(f"operators must be a set from ft.operators, such as Excitations(), not {operators!r}.")
+    flips = BitSet(pack(operators._flips(sector)), sector.n_spin_orbitals).occupations()
+    return OperatorTable(flips[flips.sum(1).argsort(stable=True)], operators._vacuum(sector))
+
+
+class Excitations(Operators):
+    """All operators that take `ranks` electrons out of a reference and put that many plus `added` into its gaps.
+
+    Args:
+        added: the change in the number of electrons, or several: -1 ionises and 1 attaches.
+        spin, irrep: what each operator adds to 2 S_z, and its irrep. None allows any.
+        reference: 2K occupations; by default the sector's reference.
+    """
+
+    def __init__(
+        self,
+        ranks: Sequence[int] = (1, 2),
+        added: int | Sequence[int] = 0,
+        spin: int | None = 0,
+        irrep: int | str | None = 0,
+        reference: Reference = None,
+    ) -> None:
+        self._ranks = whole_numbers("ranks", ranks, 0)
+        self._added = whole_numbers("added", added if isinstance(added, Iterable) else [added], None)
+        self._spin = None if spin is None else require_int("spin", spin, None)
+        self._irrep, self._reference = irrep, reference
+
+    def _vacuum(self, sector: Sector) -> Tensor:
+        return _reference(sector, self._reference)
+
+    def _flips(self, sector: Sector) -> Tensor:
+        vacuum = self._vacuum(sector).tolist()
+        filled, empty = (
+            [[p for p in spin_orbitals(sector, spin) if vacuum[p] == wanted] for spin in (0, 1)] for wanted in (1, 0)
+        )
+        fillings = [
+            [[(filled[0], holes), (empty[0], made)], [(filled[1], rank - holes), (empty[1], rank + added - made)]]
+            for rank, added in itertools.product(self._ranks, self._added)
+            for holes, made in itertools.product(range(rank + 1), range(rank + added + 1))
+            if self._spin in (None, 2 * (made - holes) - added)
+        ]
+        count = sum(count_strings(alpha) * count_strings(beta) for alpha, beta in fillings)
+        require_memory(4 * count * len(vacuum), "Listing the operators", "Use lower ranks or fewer orbitals.")
+        irreps = range(8) if self._irrep is None else [sector.irrep_label(self._irrep)]
+        blocks = [pack(sector.reference[None])[:0]]
+        for alpha, beta in fillings:
+            if count_strings(alpha) and count_strings(beta):
+                halves = strings(sector, alpha), strings(sector, beta)
+                blocks += [pair_strings(sector, *halves, irrep) for irrep in irreps]
+        return unpack(torch.cat(blocks), len(vacuum))
+
+
+class Creators(Excitations):
+    """All products of `sizes` creators on the empty vacuum. Size 0 is the identity."""
+
+    def __init__(self, sizes: Sequence[int] = (2,), spin: int | None = None, irrep: int | str | None = None) -> None:
+        super().__init__([0], whole_numbers("sizes", sizes, 0), spin, irrep)
+
+    def _vacuum(self, sector: Sector) -> Tensor:
+        return torch.zeros(sector.n_spin_orbitals, dtype=torch.bool, device=CPU)
+
+
+class Listed(Operators):
+    """Operators given as (creators, annihilators), by spin-orbital index; the order within each is immaterial.
+
+    They act on `reference`. By default that is the empty vacuum if nothing is annihilated, and otherwise the
+    sector's reference.
+    """
+
+    def __init__(self, operators: Sequence[Spelling], reference: Reference = None) -> None:
+        try:
+            self._operators = [(list(creators), list(annihilators)) for creators, annihilators in operators]
+        except (TypeError, ValueError) as error:
+            raise InputError("Give each operator as [creators, annihilators], such as [[2, 6], [0, 4]].") from error
+        self._reference = reference
+
+    def _vacuum(self, sector: Sector) -> Tensor:
+        is_empty = self._reference is None and not any(annihilators for _, annihilators in self._operators)
+        return _reference(sector, self._reference) & (not is_empty)
+
+    def _flips(self, sector: Sector) -> Tensor:
+        flips, vacuum = _marked(sector, self._operators), self._vacuum(sector).tolist()
+        for creators, annihilators in self._operators:
+            if any(vacuum[p] for p in creators) or not all(vacuum[p] for p in annihilators):
+                raise InputError(
+                    f"The operator {[creators, annihilators]} gives zero on its reference.\n"
+                    "Create only in empty spin orbitals, and annihilate only in filled ones."
+                )
+        return flips
+
+
+class Filtered(Operators):
+    """Those of `operators` that meet every condition that is given.
+
+    Args:
+        ranks: the allowed ranks. An operator's rank is its number of creators or of annihilators, if that is more.
+        max_seniority: how many spatial orbitals it may touch in one spin only. One limit, or one for each rank
+            from 1 up, where None is no limit.
+        max_hole_seniority: the same for its annihilators alone.
+        spin, irrep: what it adds to 2 S_z, and its irrep.
+        orbitals: the spatial orbitals that it may touch.
+        among: a list of (creators, annihilators).
+    """
+
+    def __init__(
+        self,
+        operators: Operators,
+        ranks: Sequence[int] | None = None,
+        max_seniority: int | Sequence[int | None] | None = None,
+        max_hole_seniority: int | Sequence[int | None] | None = None,
+        spin: int | None = None,
+        irrep: int | str | None = None,
+        orbitals: Sequence[int] | None = None,
+        among: Sequence[Spelling] | None = None,
+    ) -> None:
+        self._operators, self._irrep, self._orbitals = operators, irrep, orbitals
+        self._ranks = None if ranks is None else whole_numbers("ranks", ranks, 0)
+        self._spin = None if spin is None else require_int("spin", spin, None)
+        self._limits = (max_seniority, max_hole_seniority)
+        self._among = None if among is None else Listed(among)._operators
+
+    def _vacuum(self, sector: Sector) -> Tensor:
+        return self._operators._vacuum(sector)
+
+    def _flips(self, sector: Sector) -> Tensor:
+        table = tabulate(self._operators, sector)
+        flips, holes = table.flips, table.flips & table.vacuum
+        rank = torch.maximum(holes.sum(1), table.sizes - holes.sum(1))
+        keep = torch.ones_like(rank, dtype=torch.bool)
+        if self._ranks is not None:
+            keep &= torch.isin(rank, rank.new_tensor(self._ranks))
+        for touched, limit in zip((flips, holes), self._limits, strict=True):
+            alpha, beta = touched.chunk(2, dim=1)
+            keep &= (alpha ^ beta).sum(1) <= _limit_by_rank(limit, sector)[rank]
+        if self._spin is not None:
+            alpha, beta = (flips.long() - 2 * holes).chunk(2, dim=1)
+            keep &= alpha.sum(1) - beta.sum(1) == self._spin
+        if self._irrep is not None:
+            keep &= sector.irrep_of(flips) == sector.irrep_label(self._irrep)
+        if self._orbitals is not None:
+            keep &= flips.unflatten(1, (2, -1))[:, :, sector.check_orbitals(self._orbitals)].sum((1, 2)) == table.sizes
+        if self._among is not None:
+            keep &= BitSet(pack(_marked(sector, self._among)), table.n_modes).find(table.bits) >= 0
+        return flips[keep]
+
+
+class Joined(Operators):
+    """The operators of all the sets, which must act on the same determinant."""
+
+    def __init__(self, *sets: Operators, **named: Operators) -> None:
+        self._parts = (*sets, *named.values())
+        if not self._parts or not all(isinstance(part, Operators) for part in self._parts):
+            raise InputError(f"Joined takes one or more operator sets, not {self._parts}.")
+
+    def _vacuum(self, sector: Sector) -> Tensor:
+        first, *others = (part._vacuum(sector) for part in self._parts)
+        if not all(first.equal(other) for other in others):
+            raise IncompatibleError("The operator sets act on different determinants.\nGive them one reference.")
+        return first
+
+    def _flips(self, sector: Sector) -> Tensor:
+        return torch.cat([part._flips(sector) for part in self._parts])
+
+
+def whole_numbers(name: str, values: object, minimum: int | None) -> list[int]:
+    """The distinct values in ascending order."""
+    if not isinstance(values, Iterable) or not (listed := list(values)):
+        raise InputError(f"{name} must be a list of whole numbers, such as [1, 2], not {values!r}.")
+    return sorted({require_int(f"Each of {name}", value, minimum) for value in listed})
+
+
+def _reference(sector: Sector, given: Reference) -> Tensor:
+    occ = sector.reference if given is None else torch.as_tensor(given, device=CPU)
+    if occ.shape != (sector.n_spin_orbitals,) or ((occ != 0) & (occ != 1)).any():
+        raise InputError(f"The operators' reference must be {sector.n_spin_orbitals} zeros and ones, not {given}.")
+    return occ.bool()
+
+
+def _marked(sector: Sector, operators: Sequence[Spelling]) -> Tensor:
+    flips = torch.zeros((len(operators), sector.n_spin_orbitals), dtype=torch.bool, device=CPU)
+    for row, (creators, annihilators) in zip(flips, operators, strict=True):
+        row[sector.check_orbitals([*creators, *annihilators], spin_orbitals=True)] = True
+    return flips
+
+
+def _limit_by_rank(limit: int | Sequence[int | None] | None, sector: Sector) -> Tensor:
+    size = sector.n_spin_orbitals
+    limits = [None, *limit, *[None] * size] if isinstance(limit, Sequence) else [limit] * (size + 1)
+    return torch.tensor([size if own is None else require_int("A seniority limit", own) for own in limits], device=CPU)

@@ -1,0 +1,112 @@
+"""DMRG's step, for any ansatz that is linear in each block of its parameters."""
+
+import torch
+from torch import Tensor
+
+from fanci_torch.ansatz.base import Ansatz, Block
+from fanci_torch.ansatz.parameters import frozen_elements, model_dtype
+from fanci_torch.errors import IncompatibleError
+from fanci_torch.losses.base import Loss, Objective, project_out
+from fanci_torch.losses.variational import Energy
+from fanci_torch.memory import CPU, require_memory
+from fanci_torch.optim.base import Optimizer, Report, Stepper
+
+
+class Sweep(Optimizer):
+    """Gives one block after another its best values, by a small generalised eigenproblem.
+
+    A step is one pass over the blocks, in alternating directions. The energy never rises.
+    """
+
+    _default_max_steps = 500
+
+    def _check(self, model: Ansatz, loss: Loss) -> None:
+        if not isinstance(loss, Energy):
+            raise IncompatibleError(
+                f"A sweep minimises the energy, and the loss is {loss}.\nUse loss=energy, or optimizer=gauss_newton."
+            )
+        linear = {block.parameter for block in model._linear_blocks()}
+        if others := [
+            name for name, tensor in model.named_parameters() if tensor.requires_grad and tensor not in linear
+        ]:
+            raise IncompatibleError(
+                f"A sweep needs an ansatz that is linear in each block, and {model._name} is not in {others[0]}.\n"
+                "Freeze that part, or use optimizer=lbfgs."
+            )
+
+    def _start(self, objective: Objective, max_steps: int) -> Stepper:
+        model = objective.problem.model
+        widest = max(tensor.numel() for tensor in objective.parameters.tensors)
+        n_bytes = 4 * objective.n_determinants * widest * model_dtype(model).itemsize
+        require_memory(n_bytes, "The derivatives of one block", "Use optimizer=lbfgs.", model._device)
+        return _Stepper(objective)
+
+
+class _Stepper(Stepper):
+    searches = True
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective, model = objective, objective.problem.model
+        frozen = frozen_elements(model)
+        self._blocks = [
+            (block.parameter, elements.to(model._device))
+            for block in model._linear_blocks()
+            if block.parameter.requires_grad and len(elements := _free_elements(block, frozen.get(block.parameter)))
+        ]
+        self._measure()
+
+    def _measure(self) -> None:
+        evaluation = self._objective.evaluate()
+        self.report = Report.of(evaluation, self._objective.parameters.gradient(evaluation.value))
+
+    def step(self) -> bool:
+        energy = start = self.report.loss
+        with torch.no_grad():
+            for parameter, elements in self._blocks:
+                numbers = parameter.view(-1)
+                before = numbers[elements]
+                numbers[elements] = self._best(before, self._derivatives(parameter, elements))
+                # Rounding can spoil a nearly singular problem.
+                if (lowered := float(self._objective.evaluate().value)) < energy:
+                    energy = lowered
+                else:
+                    numbers[elements] = before
+        self._blocks.reverse()
+        self._measure()
+        return energy < start
+
+    def _derivatives(self, parameter: Tensor, elements: Tensor) -> Tensor:
+        """(n, elements). The other parameters are frozen meanwhile, so that theirs are not computed."""
+        others = [tensor for tensor in self._objective.parameters.tensors if tensor is not parameter]
+        try:
+            for tensor in others:
+                tensor.requires_grad_(False)
+            block = self._objective.amplitudes.blocks()[parameter]
+        finally:
+            for tensor in others:
+                tensor.requires_grad_(True)
+        return block.index_select(1, elements * (1 + parameter.is_complex()))
+
+    def _best(self, numbers: Tensor, derivatives: Tensor) -> Tensor:
+        """The block's values for the lowest state in the span of Ψ and its `derivatives`."""
+        values = self._objective.amplitudes()
+        state, tangents = values / values.norm(), derivatives / values.norm()
+        is_proportional = (tangents @ numbers - state).norm() < 1e-6
+        along, scale = state.conj() @ tangents, tangents.norm(dim=0).max()
+        overlaps, directions = torch.linalg.eigh(project_out(state, tangents).mH @ tangents)
+        # The eigenvalues ascend, and those that are lost in rounding come first.
+        n_lost = int((overlaps <= 1e3 * torch.finfo(overlaps.dtype).eps * scale**2).sum())
+        whitening = directions[:, n_lost:] / overlaps[n_lost:].sqrt()
+        basis = torch.cat([state[:, None], tangents @ whitening], dim=1)
+        lowest = torch.linalg.eigh(basis.mH @ self._objective.block.apply(basis)).eigenvectors[:, 0]
+        change = whitening @ lowest[1:]
+        # The new state is weight Ψ + Σ change_k ∂_kΨ.
+        weight = lowest[0] - along @ change
+        if is_proportional:
+            return (weight * numbers + change) * torch.where(lowest[0] == 0, 1, lowest[0].sgn().conj())
+        return numbers + change / weight
+
+
+def _free_elements(block: Block, frozen: Tensor | None) -> Tensor:
+    elements = torch.arange(block.parameter.numel(), device=CPU)[block.span]
+    return elements if frozen is None else elements[~frozen.flatten()[elements]]

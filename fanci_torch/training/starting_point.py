@@ -1,0 +1,71 @@
+"""Starts one model from another."""
+
+import os
+
+import torch
+from torch import Tensor
+
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.parameters import RealParameters, cast, model_dtype
+from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.determinants.space import Space, members
+from fanci_torch.hamiltonian.block import Block
+from fanci_torch.losses.base import Problem
+from fanci_torch.losses.states import as_model
+from fanci_torch.losses.variational import OverlapObjective
+from fanci_torch.memory import DEFAULT_BUDGET
+from fanci_torch.optim.lbfgs import LBFGS
+from fanci_torch.training.checkpoint import load
+from fanci_torch.training.stopping import Stopping
+
+_LARGEST_FIT = 200_000
+
+
+class _NoHamiltonian(Block):
+    def __init__(self, rows: BitSet) -> None:
+        self.rows = self.columns = rows
+
+    def _multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
+        return torch.zeros_like(vectors)
+
+
+class _Fit(Problem):
+    """A fit reports no energy, so it needs no Hamiltonian; a fragment has none."""
+
+    def __init__(self, model: Ansatz, space: Space, budget: int) -> None:
+        self.model, self.space, self.budget = model, space, budget
+
+    def block(self, space: Space, support: Space | None) -> Block:
+        return _NoHamiltonian(members(space, self.model.sector))
+
+
+def init_from(model: Ansatz, source: Ansatz | str | os.PathLike[str], max_steps: int = 100) -> Ansatz:
+    """Start `model` at `source`, a model or a checkpoint in the same orbitals, and return it.
+
+    The parameters are copied where `model` contains that ansatz, or for a product into the first factor that
+    does. Otherwise the overlap is maximised for at most `max_steps` steps of L-BFGS. A complex source makes
+    the model complex.
+    """
+    source = as_model(load(source) if isinstance(source, str | os.PathLike) else source, model.sector)
+    if model_dtype(source).is_complex:
+        cast(model, model_dtype(model).to_complex())
+    with torch.no_grad():
+        if model._copy_from(source) or not len(RealParameters(model)):
+            return model
+    with torch.enable_grad():
+        objective = OverlapObjective(_Fit(model, _fitting_space(model, source), DEFAULT_BUDGET), source)
+        stepper, stopping = LBFGS()._start(objective, max_steps), Stopping.for_objective(objective, max_steps)
+        step, advanced = 0, True
+        while not stopping.verdict(stepper, step, 0, advanced):
+            step, advanced = step + 1, stepper.step()
+    return model
+
+
+def _fitting_space(model: Ansatz, source: Ansatz) -> Space:
+    """All of S if that is small; otherwise the determinants that fix one of the two states."""
+    own = model.support
+    options = [own, model._projection_space(), source._projection_space(), own & source.support]
+    spaces = [space for space in options if space is not None]
+    return next((space for space in spaces if space._estimate(model.sector) <= _LARGEST_FIT), None) or min(
+        spaces, key=lambda space: space._estimate(model.sector)
+    )
