@@ -113,6 +113,10 @@ class Ansatz(Described, nn.Module):
         """About what one determinant takes in a forward and backward pass; it sets the size of chunks."""
         return 256 * self.sector.n_spin_orbitals
 
+    def _jacobian_cost(self) -> int:
+        """About how many times dearer the Jacobian is than Gauss-Newton's own matrix products."""
+        return 1
+
     def _projection_space(self) -> Space | None:
         """For an ansatz that is solved by projection: the space with one equation for each parameter."""
         return None

@@ -51,6 +51,9 @@ class Combination(Ansatz):
     def _bytes_per_determinant(self) -> int:
         return sum(part._bytes_per_determinant() for part in self.parts)
 
+    def _jacobian_cost(self) -> int:
+        return max(part._jacobian_cost() for part in self.parts)
+
     def _shared_parameters(self) -> set[Tensor]:
         uses = Counter(parameter for part in self.parts for parameter in part.parameters())
         return {parameter for parameter, count in uses.items() if count > 1}

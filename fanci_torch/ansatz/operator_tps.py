@@ -47,7 +47,8 @@ class OperatorTPS(TensorAnsatz):
     ) -> None:
         super().__init__(sector)
         table = tabulate(operators or Excitations(), sector)
-        self._table = OperatorTable(table.flips[table.sizes > 0], table.vacuum)
+        # In lexicographic order the chain is done with one orbital after another, so it meets far fewer states.
+        self._table = OperatorTable(table.flips[table.sizes > 0].unique(dim=0).flip(0), table.vacuum)
         count = len(self._table)
         if not count:
             raise IncompatibleError("OperatorTPS has no operator to put a tensor on.\nUse a larger set or basis.")
@@ -91,6 +92,9 @@ class OperatorTPS(TensorAnsatz):
         if self._network:
             return self._network.bytes_per_row * 2 ** (self.sector.n_alpha + self.sector.n_beta)
         return 64 * len(self.tensors) * self.bond_dim
+
+    def _jacobian_cost(self) -> int:
+        return 10 * len(self.tensors)
 
     def _copy_from(self, source: Ansatz) -> bool:
         if not (isinstance(source, OperatorTPS) and (source.operators, source.edges) == (self.operators, self.edges)):

@@ -40,5 +40,7 @@ def main() -> None:
         sys.exit(1)
     except CONFIG_ERRORS as error:
         sys.exit(f"Error: {explain(error)}")
+    except OSError as error:
+        sys.exit(f"Error: {error}\nCheck the permissions and the free space, or choose another hydra.run.dir.")
     except KeyboardInterrupt:
         sys.exit(130)

@@ -73,7 +73,7 @@ def _build(atoms: list[Atom], basis: str, charge: int, spin: int | None, cart: b
 
 def _load_basis(name: str, symbol: str) -> Any:
     # PySCF parses a name with a line break, or the file of that name, partly by `eval`.
-    if not all(letter.isalnum() or letter in "-+*(),_ " for letter in name) or Path(name).exists():
+    if not all(letter.isalnum() or letter in "-+*(),_ " for letter in name) or Path(name).is_file():
         raise InputError(
             f"The basis must be a name in PySCF's library, and {name!r} is text or a file here.\n"
             "For a basis of your own, run PySCF yourself and call Hamiltonian.from_pyscf."

@@ -15,7 +15,7 @@ from fanci_torch.losses.residual import Residual, ResidualObjective
 from fanci_torch.optim.base import Optimizer, Report, Stepper
 
 # Keeps a step finite where an excited determinant lies at or below the reference.
-_SMALLEST_GAP = 0.2
+_SMALLEST_GAP = 0.5
 
 
 class DIIS(Optimizer):

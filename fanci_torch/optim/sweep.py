@@ -1,5 +1,7 @@
 """DMRG's step, for any ansatz that is linear in each block of its parameters."""
 
+from collections import deque
+
 import torch
 from torch import Tensor
 
@@ -53,6 +55,7 @@ class _Stepper(Stepper):
             for block in model._linear_blocks()
             if block.parameter.requires_grad and len(elements := _free_elements(block, frozen.get(block.parameter)))
         ]
+        self._trail: deque[Tensor] = deque(maxlen=3)
         self._measure()
 
     def _measure(self) -> None:
@@ -60,8 +63,9 @@ class _Stepper(Stepper):
         self.report = Report.of(evaluation, self._objective.parameters.gradient(evaluation.value))
 
     def step(self) -> bool:
-        energy = start = self.report.loss
+        start = self.report.loss
         with torch.no_grad():
+            energy = self._extrapolate(start)
             for parameter, elements in self._blocks:
                 numbers = parameter.view(-1)
                 before = numbers[elements]
@@ -74,6 +78,20 @@ class _Stepper(Stepper):
         self._blocks.reverse()
         self._measure()
         return energy < start
+
+    def _extrapolate(self, energy: float) -> float:
+        """Go on along the change of the last two passes while the energy falls; single blocks only zigzag there."""
+        parameters = self._objective.parameters
+        best = here = parameters.get()
+        self._trail.append(here)
+        change, length = here - self._trail[0], 0.25
+        while len(self._trail) == self._trail.maxlen and length < 100:
+            parameters.set(trial := here + length * change)
+            if not (lowered := float(self._objective.evaluate().value)) < energy:
+                break
+            best, energy, length = trial, lowered, 2 * length
+        parameters.set(best)
+        return energy
 
     def _derivatives(self, parameter: Tensor, elements: Tensor) -> Tensor:
         """(n, elements). The other parameters are frozen meanwhile, so that theirs are not computed."""

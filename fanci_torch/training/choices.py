@@ -83,7 +83,7 @@ def _default_optimizer(model: Ansatz, space: Space, loss: Loss, budget: int) -> 
         reach = model._formula_support() if isinstance(loss, Residual) else Full()
         n_rows = max(n_rows, min(reach._estimate(model.sector), 100 * n_rows))
     fits = 4 * n_rows * n_parameters * model_dtype(model).itemsize <= budget
-    flops = 2 * n_rows * n_parameters * min(n_rows, n_parameters)
+    flops = 2 * n_rows * n_parameters * min(n_rows, n_parameters) * model._jacobian_cost()
     is_quick = flops <= (_ENERGY_FLOPS if isinstance(loss, Energy) else _LEAST_SQUARES_FLOPS)
     return GaussNewton() if fits and is_quick else LBFGS()
 

@@ -42,6 +42,12 @@ CASES = {
     ),
     "ccsd_h2o_sto3g": Case(water("sto-3g"), _CCSD),
     "ccsd_h2o_631g": Case(water("6-31g"), _CCSD),
+    "apg_pass_h8": Case(hydrogen(8, 1.0), [Side("apg", solvers.one_pass(A.APG))]),
+    "mps_pass_h8": Case(hydrogen(8, 1.0), [Side("mps", solvers.one_pass(A.MPS))]),
+    "det_ratio_h14": Case(
+        hydrogen(14, 1.0),
+        [Side("det_ratio", solvers.our_det_ratio), Side("PyCI", solvers.pyci_det_ratio, is_slow=True)],
+    ),
     "apg_mlp_h8": _hybrid("apg", A.APG),
     "mps_mlp_h8": _hybrid("mps", A.MPS),
     "ccsd_mlp_h8": _hybrid("ccsd", lambda sector: A.CC(sector, noise=0.01)),

@@ -49,6 +49,8 @@ def label_without_overlap(figure: Figure, points: list[tuple[str, int, float]]) 
             if not (box := text.get_window_extent()).count_overlaps(taken) or (dx, dy) == places[-1]:
                 break
             text.remove()
+        if dy:
+            axes.annotate("", (x, y), (dx, dy), textcoords="offset points", arrowprops={"arrowstyle": "-", "lw": 0.5})
         taken.append(box)
 
 

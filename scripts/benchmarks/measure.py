@@ -17,4 +17,4 @@ def measure(name: str, index: int, device: str, seed: int) -> Answer:
     answer = timed()
     seconds = time.perf_counter() - started
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-    return answer | {"seconds": seconds, "peak": peak}
+    return {"seconds": seconds, "peak": peak} | answer

@@ -1,5 +1,7 @@
 """Each side of each comparison, as a function that is timed from integrals in memory to the answer."""
 
+import statistics
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +11,7 @@ import torch
 from pyscf import cc, fci, gto, scf
 
 import fanci_torch as ft
+from fanci_torch.ansatz.amplitudes import Amplitudes
 from fanci_torch.hamiltonian.geometry import hydrogen_chain
 
 WATER = [("O", (0, 0, 0.1173)), ("H", (0, 0.7572, -0.4692)), ("H", (0, -0.7572, -0.4692))]
@@ -46,7 +49,7 @@ def ours(make_model: Callable[[ft.Sector], ft.Ansatz], **options: Any) -> Callab
             torch.manual_seed(system.seed)
             ham = ft.Hamiltonian(system.ham.sector, system.one_body, system.two_body, system.ham.core_energy)
             result = ft.train(make_model(ham.sector), ham, device=system.device, **options)
-            return result.to_dict()
+            return {key: value for key, value in result.to_dict().items() if key != "seconds"}
 
         return timed
 
@@ -100,5 +103,69 @@ def pyci_apig(system: System) -> Timed:
         model.coefficients.data = torch.from_numpy(solution[:-1].reshape(coefficients.shape).T.copy())
         judged = ft.train(model, ham, loss="residual", max_steps=0, device="cpu")
         return {"energy": solution[-1] + ham.core_energy, "residual_norm": judged.residual_norm}
+
+    return timed
+
+
+def one_pass(make_model: Callable[[ft.Sector], ft.Ansatz]) -> Callable[[System], Timed]:
+    """A forward and backward pass over all determinants, without symmetry, once the plan is made."""
+
+    def prepare(system: System) -> Timed:
+        labelled = system.ham.sector
+        sector = ft.Sector(labelled.n_orbitals, labelled.n_alpha, labelled.n_beta)
+        model, occ = make_model(sector).to(system.device), ft.spaces.Full().occupations(sector)
+        amplitudes = Amplitudes(model, occ)
+
+        def seconds() -> float:
+            started = time.perf_counter()
+            total = amplitudes().square().sum()
+            # Reading a gradient waits for a GPU to finish.
+            float(torch.autograd.grad(total, list(model.parameters()))[0].sum())
+            return time.perf_counter() - started
+
+        return lambda: {"seconds": statistics.median(seconds() for _ in range(100))} | _size(model, occ)
+
+    return prepare
+
+
+def _size(model: ft.Ansatz, occ: torch.Tensor) -> Answer:
+    return {"n_parameters": sum(tensor.numel() for tensor in model.parameters()), "n_determinants": len(occ)}
+
+
+def _det_ratio(system: System) -> ft.ansatz.DetRatio:
+    torch.manual_seed(system.seed)
+    return ft.ansatz.DetRatio(system.ham.sector, numerator=1, denominator=1)
+
+
+def our_det_ratio(system: System) -> Timed:
+    """The overlaps and their Jacobian on the seniority-zero space, plan included."""
+    model = _det_ratio(system).to(system.device)
+
+    def timed() -> Answer:
+        occ = model.support.occupations(model.sector)
+        amplitudes = Amplitudes(model, occ)
+        float(amplitudes().detach().sum() + amplitudes.jacobian().sum())
+        return _size(model, occ)
+
+    # The first use of torch.func imports two seconds' worth of modules.
+    timed()
+    return timed
+
+
+def pyci_det_ratio(system: System) -> Timed:
+    from pyci.fanci import DetRatio
+
+    model = _det_ratio(system)
+    occ = model.support.occupations(model.sector)
+    problem = DetRatio(_pyci_hamiltonian(system)(), model.sector.n_alpha, 1, 1, nproj=len(occ))
+    numbers = np.concatenate([matrix.detach().numpy().T.ravel() for matrix in model.parameters()])
+    np.testing.assert_allclose(
+        np.sort(problem.compute_overlap(numbers, "S")), model(occ).detach().sort().values, atol=1e-9
+    )
+
+    def timed() -> Answer:
+        problem.compute_overlap(numbers, "S")
+        problem.compute_overlap_deriv(numbers, "S")
+        return {}
 
     return timed
