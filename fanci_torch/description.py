@@ -75,7 +75,7 @@ def rebuild(data: Any) -> Any:
     if "opaque" in data:
         raise CheckpointError(
             f"The model was built from a {data['opaque']} object, which a checkpoint cannot describe.\n"
-            "Build the model yourself, then call model.load_state_dict(torch.load(path)['state'])."
+            "Build the model yourself, and fill it with ft.load(path, into=model)."
         )
     kwargs = {key: rebuild(item) for key, item in data["kwargs"].items()}
     return _find_class(data["class"])(*rebuild(data["args"]), **kwargs)

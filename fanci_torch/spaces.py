@@ -5,5 +5,19 @@ from fanci_torch.determinants.hierarchy import Hierarchy
 from fanci_torch.determinants.seniority import Seniority
 from fanci_torch.determinants.space import Intersection, Space, Union
 from fanci_torch.determinants.string_spaces import CAS, Excitation, Full
+from fanci_torch.training.sampling import Sampled
+from fanci_torch.training.selection import Selected
 
-__all__ = ["CAS", "Excitation", "Explicit", "Full", "Hierarchy", "Intersection", "Seniority", "Space", "Union"]
+__all__ = [
+    "CAS",
+    "Excitation",
+    "Explicit",
+    "Full",
+    "Hierarchy",
+    "Intersection",
+    "Sampled",
+    "Selected",
+    "Seniority",
+    "Space",
+    "Union",
+]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from fanci_torch.ansatz.amplitudes import Amplitudes
 from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.correlators import Network
 from fanci_torch.ansatz.parameters import RealParameters, cast, model_dtype
 from fanci_torch.determinants.string_spaces import Excitation
 from fanci_torch.errors import FanciError
@@ -77,7 +78,9 @@ def _check_checkpoint(model: Ansatz, occ: Tensor) -> None:
     with tempfile.TemporaryDirectory() as directory:
         path = Path(directory) / "checkpoint.pt"
         torch.save(model_contents(model), path)
-        loaded = load(path)
+        # A wrapped torch module cannot be described, so its users load into a model that they build.
+        is_wrapper = any(isinstance(part, Network) for part in model.modules())
+        loaded = load(path, into=copy.deepcopy(model) if is_wrapper else None)
     _require(
         _close(loaded(occ), model(occ), 1e-12),
         "The model differs after a checkpoint. Keep every tensor that it draws as a parameter or a buffer.",

@@ -174,6 +174,13 @@ MODELS = {
     "det_ratio": A.DetRatio,
     "pair_det_ratio": lambda s: A.DetRatio(s, 3, 1),
     **{form: functools.partial(A.Polynomial, form=form) for form in _FORMS},
+    "jastrow": A.Jastrow,
+    "rbm": lambda s: A.RBM(s, density=1, decay=1.0),
+    "backflow": lambda s: A.Backflow(s, n_determinants=2, hidden=(3,), noise=0.02),
+    "transformer": lambda s: A.Transformer(s, width=4, n_layers=1, heads=2, decay=3.0),
+    "neural_cc": lambda s: A.Neural(A.CC(s, noise=0.01), hidden=(3,)),
+    "neural_mps": lambda s: A.Neural(A.MPS(s, 2), hidden=(3,), rank=2),
+    "neural_agp": lambda s: A.Neural(A.AGP(s), hidden=(3,)),
     "restricted": lambda s: A.Restricted(A.MPS(s, 2), ft.spaces.Excitation(1)),
     "spin_flip": lambda s: A.SpinFlip(A.CC(s, noise=0.01)),
     "fragments": lambda s: A.Fragments(
@@ -211,7 +218,7 @@ def applies(name, sector):
     if name in ("hyperdeterminant", "multidimensional_permanent", "mixed_discriminant"):
         # The textbook sum has up to N!³ terms.
         return sector.n_alpha + sector.n_beta <= 3 or sector == SECTORS["closed"]
-    needs_pairs = name.startswith(("apg", "agp")) or name.endswith(("pfaffian", "hafnian"))
+    needs_pairs = name.startswith(("apg", "agp", "neural_agp")) or name.endswith(("pfaffian", "hafnian"))
     return not needs_pairs or (sector.n_alpha + sector.n_beta) % 2 == 0
 
 

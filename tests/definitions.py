@@ -1,5 +1,6 @@
 """Each ansatz's state from its parameters, by the operator algebra or the textbook sum."""
 
+import copy
 import functools
 import itertools
 import math
@@ -191,6 +192,75 @@ def _(model: A.OperatorTPS):
     for choices, state in terms:
         total = algebra.add(total, state, contract(model, choices)) if state.keys() <= inside else total
     return total
+
+
+@state_of.register
+def _(model: A.Jastrow):
+    pairs = list(itertools.combinations_with_replacement(range(model.sector.n_spin_orbitals), 2))
+
+    def overlap(det):
+        x = change(model, det).tolist()
+        return np.exp(sum(j * x[p] * x[q] for j, (p, q) in zip(model.couplings.tolist(), pairs, strict=True)))
+
+    return from_function(model.sector, overlap)
+
+
+def change(model, det):
+    occ = algebra.occupations([det], model.sector.n_spin_orbitals)[0]
+    return (occ - model.sector.reference).to(next(model.parameters()).dtype)
+
+
+@state_of.register
+def _(model: A.RBM):
+    def overlap(det):
+        x, (weight, bias) = change(model, det), model.hidden.parameters()
+        return ((model.visible @ x).exp() * ((bias + weight @ x).cosh() / bias.cosh()).prod()).item()
+
+    return from_function(model.sector, overlap)
+
+
+@state_of.register
+def _(model: A.Neural):
+    def overlap(det):
+        h = change(model, det)
+        for layer in model.layers:
+            h = layer.weight @ h if layer.bias is None else torch.tanh(layer.weight @ h + layer.bias)
+        shifted = copy.deepcopy(model.model)
+        for tensor in shifted.parameters():
+            tensor.data += h[: tensor.numel()].view(tensor.shape).detach()
+            h = h[tensor.numel() :]
+        if isinstance(model, A.Backflow):
+            return np.linalg.det(shifted.orbitals.detach().numpy()[:, list(det)]).sum()
+        # The classical ansatz is itself tested against the algebra.
+        return shifted(algebra.occupations([det], model.sector.n_spin_orbitals)).item()
+
+    return from_function(model.sector, overlap)
+
+
+@state_of.register
+def _(model: A.Transformer):
+    """Asks the network about one prefix at a time, with the allowed states found by listing the sector."""
+    size, reference = model.sector.n_orbitals, algebra.determinant(model.sector.reference)
+    strings = {
+        det: tuple((k in det) + 2 * (k + size in det) for k in range(size))
+        for det in algebra.sector_determinants(model.sector)
+    }
+
+    @functools.cache
+    def conditional(prefix):
+        allowed = [
+            [any(s[: k + 1] == (*prefix[:k], n) for s in strings.values()) for n in range(4)]
+            for k in range(len(prefix) + 1)
+        ]
+        return model._conditionals(torch.tensor([prefix], dtype=torch.int64), torch.tensor([allowed]))[0, -1].tolist()
+
+    def sign(det):
+        return sign_of(sorted(det, key=lambda p: (p % size, p)))
+
+    return {
+        det: sign(det) * sign(reference) * math.prod(conditional(s[:k])[s[k]] for k in range(size))
+        for det, s in strings.items()
+    }
 
 
 @state_of.register

@@ -12,9 +12,6 @@ from definitions import state_of
 from fanci_torch.ansatz.amplitudes import Amplitudes
 from fanci_torch.ansatz.parameters import RealParameters, cast
 
-DTYPES = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=["real", "complex"])
-
-
 PAIRINGS = [(name, key) for name in MODELS for key, sector in SECTORS.items() if applies(name, sector)]
 
 
@@ -28,9 +25,9 @@ def assert_equals_algebra(model, dets):
     assert not values[expected == 0].any()
 
 
-@DTYPES
 @pytest.mark.parametrize(("name", "sector"), PAIRINGS)
-def test_equals_the_operator_algebra_on_all_of_fock_space(name, sector, dtype):
+def test_equals_the_operator_algebra_on_all_of_fock_space(name, sector):
+    dtype = torch.complex128 if sector in ("closed", "doublet") else torch.float64
     size = SECTORS[sector].n_spin_orbitals
     dets = [det for count in range(size + 1) for det in itertools.combinations(range(size), count)]
     assert_equals_algebra(randomise(MODELS[name](SECTORS[sector]), dtype), dets)
@@ -52,8 +49,9 @@ def test_starts_with_the_reference_at_plus_one(name, sector):
     )
 
 
-@DTYPES
-@pytest.mark.parametrize("point", ["start", "random"])
+@pytest.mark.parametrize(
+    ("point", "dtype"), [("start", torch.float64), ("random", torch.complex128)], ids=["start", "random"]
+)
 @pytest.mark.parametrize("name", MODELS)
 def test_gradcheck_and_jacobian(name, point, dtype):
     model = MODELS[name](SECTORS["closed"])

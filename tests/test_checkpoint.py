@@ -17,7 +17,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 
 @pytest.mark.parametrize("name", MODELS)
 def test_pyscfs_rayleigh_quotient_of_the_loaded_model_is_the_reported_energy(name):
-    ham = hamiltonian("lih")
+    ham = hamiltonian("h4")
     result = ft.train(MODELS[name](ham.sector), ham, loss="energy", max_steps=2, directory="run")
     assert result.energy_kind == "variational"
     assert rayleigh_quotient(ft.load("run/checkpoint.pt"), ham) == pytest.approx(result.energy, abs=1e-10)
@@ -114,7 +114,7 @@ def test_a_model_that_cannot_be_described_keeps_its_parameters():
     ham = hamiltonian("h4")
     trained, fresh = (Wrapper(ham.sector, torch.nn.Linear(8, 1).double()) for _ in range(2))
     result = ft.train(trained, ham, max_steps=2, directory="run")
-    with pytest.raises(ft.FanciError, match="load_state_dict"):
+    with pytest.raises(ft.FanciError, match="into=model"):
         ft.load("run")
-    fresh.load_state_dict(torch.load("run/checkpoint.pt")["state"])
+    ft.load("run", into=fresh)
     assert rayleigh_quotient(fresh, ham) == pytest.approx(result.energy, abs=1e-10)

@@ -12,7 +12,6 @@ import torch
 import fanci_torch as ft
 from cases import A, exact, hamiltonian
 from fanci_torch.ansatz.polynomial import _FORMS
-from fanci_torch.training.run_directory import RunDirectory
 
 ROOT = Path(__file__).parents[1]
 H4 = ["system=h_chain", "system.n=4", "system.basis=sto-3g"]
@@ -30,14 +29,14 @@ def fanci(*arguments, **environment):
 @pytest.mark.parametrize(
     "overrides",
     [
-        *(name for name in choices("ansatz") if name not in ("product", "sum", "fragments")),
+        *(name for name in choices("ansatz") if name not in ("product", "sum", "fragments", "jastrow")),
+        "product +ansatz@ansatz.a=agp +ansatz@ansatz.b=jastrow",
         *(f"polynomial ansatz.form={form}" for form in _FORMS),
         *(f"det_ratio ansatz.numerator={a} ansatz.denominator={b}" for a, b in [(1, 1), (2, 0), (3, 0)]),
         "fragments +ansatz@ansatz.a=fci +ansatz.a.fragment=[0,3] +ansatz@ansatz.b=apg +ansatz.b.fragment=[1,2]",
     ],
 )
-def test_choosing_an_ansatz_alone_converges_it_and_so_does_the_energy(overrides, monkeypatch):
-    monkeypatch.setattr(RunDirectory, "write", lambda *_: None)
+def test_choosing_an_ansatz_alone_converges_it_and_so_does_the_energy(overrides):
     command = [*H4, *f"ansatz={overrides}".split()]
     alone = ft.run(command)
     variational = alone if alone.energy_kind == "variational" else ft.run([*command, "loss=energy"])

@@ -13,11 +13,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import fanci_torch as ft
-from cases import MODELS, MULTILINEAR, exact, hamiltonian
+from cases import MODELS, MULTILINEAR, SECTORS, exact, hamiltonian
 from fanci_torch.hamiltonian import action
 
 LOSSES = ["residual", "energy", "variance", "overlap"]
-OPTIMIZERS = ["adam", "lbfgs", "gauss_newton", "diis", "davidson", "sweep"]
+OPTIMIZERS = ["adam", "lbfgs", "gauss_newton", "diis", "davidson", "sweep", "sr"]
 
 
 def can_work(name, loss, optimizer):
@@ -26,6 +26,8 @@ def can_work(name, loss, optimizer):
         return loss == "residual" and (
             is_ci or name in ("ccd", "ccsd", "ccsdt", "ccsdtq", "ap1rog", "ap1rog_sd", "seniority_cc")
         )
+    if optimizer == "sr":
+        return loss == "energy" and (name in THOROUGH or MODELS[name](SECTORS["closed"])._suits_kernel_steps)
     if optimizer == "sweep":
         return loss == "energy" and name in MULTILINEAR
     return optimizer != "davidson" or (is_ci and loss == "energy")
@@ -83,6 +85,19 @@ def test_nor_with_strings_chunks_or_other_dtypes(name, optimizer, options, monke
     )
 
 
+@pytest.mark.parametrize("name", ["backflow", "transformer", "apig"])
+@pytest.mark.parametrize(
+    "options",
+    [{"space": ft.spaces.Selected(8, 1), "pt2": True}, {"space": ft.spaces.Sampled(16, 8, 1, 2)}],
+    ids=["selected", "sampled"],
+)
+@pytest.mark.filterwarnings("ignore:The chains")
+def test_nor_with_selection_or_sampling(name, options):
+    assert short_run(name, "energy", "sr", torch.device("meta"), **options) == short_run(
+        name, "energy", "sr", **options
+    )
+
+
 def test_the_check_catches_a_missing_device():
     class Careless(ft.ansatz.CI):
         def _evaluate(self, plan):
@@ -137,7 +152,7 @@ def test_a_step_sends_only_scalars_to_the_host(name, loss, optimizer, monkeypatc
         wrapper.calls = 0
         return wrapper
 
-    for stepper in ft.optim.base.Stepper.__subclasses__():
+    for stepper in [*ft.optim.base.Stepper.__subclasses__(), *ft.optim.base.CarriesOn.__subclasses__()]:
         monkeypatch.setattr(stepper, "step", watched(stepper.step))
     short_run(name, loss, optimizer, traffic, tolerance=0)
     assert traffic.count and not traffic.found

@@ -7,6 +7,7 @@ import torch
 from definitions import character, sign_of, splits
 from fanci_torch.kernels.elimination import determinant, pfaffian
 from fanci_torch.kernels.immanant import plan_immanant
+from fanci_torch.kernels.lu import lu_determinant
 
 
 def leibniz(matrix, weight=sign_of):
@@ -42,6 +43,10 @@ def test_values_and_derivatives_at_singular_matrices(deficit, exact_zeros, dtype
 
     left, right = of_rank(5, 5 - deficit)
     assert_same_to_second_order(lambda x: determinant(x[None])[0], leibniz, left @ right.T)
+    singular = (left @ right.T).requires_grad_()
+    torch.testing.assert_close(
+        *(torch.autograd.grad(f.real, singular) for f in (lu_determinant(singular[None])[0], leibniz(singular)))
+    )
     left, right = of_rank(8, 4 - deficit)
     assert_same_to_second_order(
         lambda x: pfaffian((x - x.T)[None])[0], lambda x: pfaffian_by_matchings(x - x.T), left @ right.T

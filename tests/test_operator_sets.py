@@ -72,8 +72,9 @@ FILTERS = [
 @pytest.mark.parametrize(("conditions", "rule"), FILTERS, ids=[next(iter(conditions)) for conditions, _ in FILTERS])
 def test_filters(conditions, rule):
     everything = Excitations((0, 1, 2, 3), (-1, 0, 1), spin=None, irrep=None)
-    expected = list(filter(rule, everything.listed(S)))
-    assert 0 < len(expected) < len(everything.listed(S))
+    listed = everything.listed(S)
+    expected = list(filter(rule, listed))
+    assert 0 < len(expected) < len(listed)
     assert everything.filter(**conditions).listed(S) == expected
 
 

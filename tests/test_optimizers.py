@@ -99,7 +99,7 @@ def test_a_users_ansatz_trains(loss, optimizer):
     ],
 )
 def test_a_pairing_that_cannot_work_is_refused_before_any_work(name, options, message, monkeypatch):
-    monkeypatch.setattr(trainer, "Problem", lambda *_: pytest.fail("the work had started"))
+    monkeypatch.setattr(trainer, "Course", lambda *_: pytest.fail("the work had started"))
     ham = hamiltonian("h4")
     with pytest.raises(ft.FanciError, match=message):
         ft.train(MODELS[name](ham.sector), ham, **options)

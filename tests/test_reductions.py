@@ -38,7 +38,8 @@ def test_agp_is_creator_cc_with_pairs_and_apg_with_equal_geminals(dtype):
 @DTYPES
 def test_cc_is_a_tps_of_scalars_and_an_excitation_apg_with_tied_factors(dtype):
     cc, tps = randomise(A.CC(S), dtype), A.OperatorTPS(S, bond_dim=1)
-    for tensor, t in zip(tps.tensors, cc.amplitudes.detach(), strict=True):
+    for tensor, operator in zip(tps.tensors, tps.operators, strict=True):
+        t = cc.amplitudes.detach()[cc.operators.index(operator)]
         tensor.data = torch.stack([torch.ones_like(t), t]).view(tensor.shape)
     assert_same(tps, cc)
     for tied in (True, False):

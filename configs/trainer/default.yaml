@@ -6,6 +6,8 @@ max_seconds: null
 tolerance: null  # null suits the loss and the dtype
 loss_tolerance: null
 memory_gb: 2.0
+pt2: false
+tensorboard: false
 callbacks: []
 progress: true
 overwrite: false

@@ -5,12 +5,15 @@ from fanci_torch.ansatz.cc import CC
 from fanci_torch.ansatz.ci import CI
 from fanci_torch.ansatz.closed_form import AGP, HF, APr2G, DetRatio
 from fanci_torch.ansatz.combinators import Fragments, Product, Sum
+from fanci_torch.ansatz.correlators import RBM, Jastrow, Network
 from fanci_torch.ansatz.geminals import APG, APIG, AP1roG, APsetG
 from fanci_torch.ansatz.mlp import MLP
+from fanci_torch.ansatz.neural import Backflow, Neural
 from fanci_torch.ansatz.operator_tps import OperatorTPS
 from fanci_torch.ansatz.polynomial import Polynomial
 from fanci_torch.ansatz.quasiparticles import ExcitationAPG, Quasiparticle
 from fanci_torch.ansatz.tensor_networks import MPS, TPS
+from fanci_torch.ansatz.transformer import Transformer
 from fanci_torch.ansatz.wrappers import Restricted, SpinFlip
 
 __all__ = [
@@ -22,14 +25,19 @@ __all__ = [
     "HF",
     "MLP",
     "MPS",
+    "RBM",
     "TPS",
     "AP1roG",
     "APr2G",
     "APsetG",
     "Ansatz",
+    "Backflow",
     "DetRatio",
     "ExcitationAPG",
     "Fragments",
+    "Jastrow",
+    "Network",
+    "Neural",
     "OperatorTPS",
     "Polynomial",
     "Product",
@@ -37,4 +45,5 @@ __all__ = [
     "Restricted",
     "SpinFlip",
     "Sum",
+    "Transformer",
 ]

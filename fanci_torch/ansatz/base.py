@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from fanci_torch.ansatz.amplitudes import Amplitudes
-from fanci_torch.ansatz.jacobian import Jacobian, autograd_jacobian
+from fanci_torch.ansatz.jacobian import Jacobian, autograd_jacobian, evaluate_each
 from fanci_torch.description import Described, same_form
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.sector import Sector
@@ -25,6 +25,9 @@ class Ansatz(Described, nn.Module):
     A built-in ansatz splits `overlap` in two instead, so that its integer work is done once for a set of
     determinants: `_plan(occ)`, then `_evaluate(plan)` and `_jacobian(plan)` at each step.
     """
+
+    # Whether `_plan_each` and `_evaluate_each` work, so that a network can supply the parameters.
+    _takes_parameters_per_determinant = False
 
     def __init__(self, sector: Sector) -> None:
         super().__init__()
@@ -105,6 +108,18 @@ class Ansatz(Described, nn.Module):
                 f"({len(plan)},), not {tuple(values.shape)}."
             )
         return values
+
+    def _plan_each(self, occ: Tensor) -> Any:
+        return self._plan(occ)
+
+    def _evaluate_each(self, plan: Any, tensors: list[Tensor]) -> Tensor:
+        """(n,), with `tensors` (n, ...) in place of the parameters."""
+        return evaluate_each(self, plan, tensors)
+
+    @property
+    def _suits_kernel_steps(self) -> bool:
+        """Whether this is a network that SR trains best."""
+        return False
 
     def _jacobian(self, plan: Any) -> Jacobian:
         return autograd_jacobian(self, plan)

@@ -23,6 +23,7 @@ class _OfMinors(Ansatz):
     """The plan lists each determinant's occupied spin orbitals, or its pairs if `_is_paired`."""
 
     _is_paired = False
+    _takes_parameters_per_determinant = True
 
     @property
     def _size(self) -> int:

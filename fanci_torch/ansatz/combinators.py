@@ -11,6 +11,7 @@ from torch import Tensor
 
 from fanci_torch.ansatz.amplitudes import Amplitudes
 from fanci_torch.ansatz.base import Ansatz, Block
+from fanci_torch.ansatz.factored import dense, scale_rows
 from fanci_torch.ansatz.jacobian import Jacobian
 from fanci_torch.determinants.bits import sign_of
 from fanci_torch.determinants.derived_spaces import FragmentProduct, fragment_columns
@@ -53,6 +54,10 @@ class Combination(Ansatz):
 
     def _jacobian_cost(self) -> int:
         return max(part._jacobian_cost() for part in self.parts)
+
+    @property
+    def _suits_kernel_steps(self) -> bool:
+        return any(part._suits_kernel_steps for part in self.parts)
 
     def _shared_parameters(self) -> set[Tensor]:
         uses = Counter(parameter for part in self.parts for parameter in part.parameters())
@@ -161,7 +166,7 @@ class Fragments(Combination):
         return _product(plan[0]) * plan[1]
 
     def _jacobian(self, plan: tuple[list[Amplitudes], Tensor]) -> Jacobian:
-        return _product_jacobian(plan[0], plan[1][:, None])
+        return _product_jacobian(plan[0], plan[1])
 
 
 def _product(factors: list[Amplitudes]) -> Tensor:
@@ -169,9 +174,17 @@ def _product(factors: list[Amplitudes]) -> Tensor:
 
 
 def _product_jacobian(factors: list[Amplitudes], sign: Tensor | int) -> Jacobian:
-    values = [factor().detach()[:, None] for factor in factors]
-    others = [math.prod(values[:k] + values[k + 1 :], start=sign) for k in range(len(factors))]
-    return _add([{p: block * rest for p, block in f.blocks().items()} for f, rest in zip(factors, others, strict=True)])
+    values = [factor().detach() for factor in factors]
+    others = [
+        math.prod(values[:k] + values[k + 1 :], start=sign * torch.ones_like(values[k].real))
+        for k in range(len(factors))
+    ]
+    return _add(
+        [
+            {p: scale_rows(block, rest) for p, block in f.blocks().items()}
+            for f, rest in zip(factors, others, strict=True)
+        ]
+    )
 
 
 def _add(jacobians: list[Jacobian]) -> Jacobian:
@@ -179,5 +192,5 @@ def _add(jacobians: list[Jacobian]) -> Jacobian:
     total: Jacobian = {}
     for jacobian in jacobians:
         for parameter, block in jacobian.items():
-            total[parameter] = total[parameter] + block if parameter in total else block
+            total[parameter] = dense(total[parameter]) + dense(block) if parameter in total else block
     return total

@@ -7,10 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from fanci_torch.ansatz.factored import Columns, Factored, dense, layer_factors, map_rows
 from fanci_torch.ansatz.parameters import as_real
 
 # For each trainable parameter, (n, its real numbers): the derivative of each overlap by each of them.
-Jacobian = dict[Tensor, Tensor]
+Jacobian = dict[Tensor, Columns]
+_PROBE_ROWS = 8
 
 
 def holomorphic(parameter: Tensor, derivative: Tensor) -> Jacobian:
@@ -19,6 +21,41 @@ def holomorphic(parameter: Tensor, derivative: Tensor) -> Jacobian:
         return {}
     columns = derivative.reshape(len(derivative), parameter.numel())
     return {parameter: torch.stack([columns, 1j * columns], dim=2).flatten(1) if parameter.is_complex() else columns}
+
+
+def layer_jacobian(factors: dict[nn.Linear, Factored]) -> Jacobian:
+    """The entries of the layers' weights and biases. Real weights stay factored."""
+    blocks: Jacobian = {}
+    for layer, factored in factors.items():
+        if layer.weight.is_complex():
+            blocks |= holomorphic(layer.weight, dense(factored))
+        elif layer.weight.requires_grad:
+            blocks[layer.weight] = factored
+        if layer.bias is not None:
+            blocks |= holomorphic(layer.bias, factored.gradients.sum(1))
+    return blocks
+
+
+def _linear_layers(evaluation: nn.Module, rows: Tensor) -> Jacobian:
+    """The entries of those real linear layers whose factors are seen to give their whole gradient.
+
+    A layer's factors miss any use of its weight outside its own `forward`, and any mixing of the rows.
+    """
+    layers = [m for m in evaluation.modules() if isinstance(m, nn.Linear) and not m.weight.is_complex()]
+    if not any(layer.weight.requires_grad for layer in layers):
+        return {}
+    blocks = layer_jacobian(layer_factors(layers, lambda: evaluation(rows)))
+    probe = rows[:_PROBE_ROWS]
+    with torch.enable_grad():
+        values = evaluation(probe)
+        if values.is_complex() or not blocks:
+            return {}
+        weights = torch.linspace(1, 2, len(probe), dtype=values.dtype, device=values.device)
+        expected = torch.autograd.grad(weights @ values, list(blocks), allow_unused=True, materialize_grads=True)
+    found = [weights @ dense(map_rows(lambda side: side[:_PROBE_ROWS], block)) for block in blocks.values()]
+    errors = torch.stack([(own - other.flatten()).norm() for own, other in zip(found, expected, strict=True)])
+    is_right = errors.max() <= torch.finfo(errors.dtype).eps ** 0.5 * torch.stack([own.norm() for own in found]).max()
+    return blocks if is_right else {}
 
 
 class _Evaluation(nn.Module):
@@ -58,9 +95,10 @@ def forward_jacobian(model: nn.Module, plan: Any) -> Jacobian:
 def autograd_jacobian(model: nn.Module, rows: Tensor) -> Jacobian:
     """The Jacobian of a model whose plan is a tensor with one row for each determinant."""
     evaluation = _Evaluation(model)
-    trainable = {name: tensor for name, tensor in evaluation.named_parameters() if tensor.requires_grad}
+    known = _linear_layers(evaluation, rows)
+    trainable = {name: t for name, t in evaluation.named_parameters() if t.requires_grad and t not in known}
     if not trainable:
-        return {}
+        return known
     with torch.no_grad():
         is_complex = evaluation(rows[:1]).is_complex()
 
@@ -87,7 +125,7 @@ def autograd_jacobian(model: nn.Module, rows: Tensor) -> Jacobian:
     blocks = [columns(block) for block in part(torch.real)]
     if is_complex:
         blocks = [torch.complex(real, columns(block)) for real, block in zip(blocks, part(torch.imag), strict=True)]
-    return dict(zip(trainable.values(), blocks, strict=True))
+    return known | dict(zip(trainable.values(), blocks, strict=True))
 
 
 def _row_by_row(function: Callable[[Tensor], Tensor], rows: Tensor, parameters: list[Tensor]) -> list[Tensor]:
@@ -97,3 +135,14 @@ def _row_by_row(function: Callable[[Tensor], Tensor], rows: Tensor, parameters: 
         return torch.autograd.grad(value, parameters, allow_unused=True, materialize_grads=True)
 
     return [torch.stack(column) for column in zip(*(gradient(function(row)) for row in rows), strict=True)]
+
+
+def evaluate_each(model: nn.Module, rows: Tensor, tensors: list[Tensor]) -> Tensor:
+    """The overlaps of a model whose plan has a row for each determinant, with parameters (n, ...) for each row."""
+    evaluation = _Evaluation(model)
+    names = [name for name, _ in evaluation.named_parameters()]
+
+    def one_overlap(row: Tensor, *values: Tensor) -> Tensor:
+        return torch.func.functional_call(evaluation, dict(zip(names, values, strict=True)), (row[None],))[0]
+
+    return torch.vmap(one_overlap)(rows, *tensors) if len(rows) else tensors[0].flatten(1).sum(1)

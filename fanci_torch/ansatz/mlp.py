@@ -22,9 +22,7 @@ class MLP(Ansatz):
 
     def __init__(self, sector: Sector, hidden: Sequence[int] = (64, 64), decay: float = 0.0) -> None:
         super().__init__(sector)
-        if not isinstance(hidden, Sequence):
-            raise InputError(f"hidden must list the width of each layer, such as [64, 64], not {hidden!r}.")
-        widths = [sector.n_spin_orbitals, *(require_int("A hidden width", width, 1) for width in hidden)]
+        widths = layer_widths(sector, hidden)
         self.layers = nn.ModuleList(
             nn.Linear(fan_in, fan_out, dtype=torch.float64, device=CPU)
             for fan_in, fan_out in itertools.pairwise(widths)
@@ -37,7 +35,7 @@ class MLP(Ansatz):
         self._width = sum(widths)
 
     def _plan(self, occ: Tensor) -> Tensor:
-        return occ.to(torch.int8) - self.sector.reference.to(occ.device, torch.int8)
+        return excitation_pattern(self.sector, occ)
 
     def _evaluate(self, plan: Tensor) -> Tensor:
         change = features = plan.to(self.readout.dtype)
@@ -48,3 +46,14 @@ class MLP(Ansatz):
 
     def _bytes_per_determinant(self) -> int:
         return 32 * self._width
+
+
+def excitation_pattern(sector: Sector, occ: Tensor) -> Tensor:
+    """m - reference: the input of the networks, which is small however large the system."""
+    return occ.to(torch.int8) - sector.reference.to(occ.device, torch.int8)
+
+
+def layer_widths(sector: Sector, hidden: Sequence[int]) -> list[int]:
+    if not isinstance(hidden, Sequence):
+        raise InputError(f"hidden must list the width of each layer, such as [64, 64], not {hidden!r}.")
+    return [sector.n_spin_orbitals, *(require_int("A hidden width", width, 1) for width in hidden)]

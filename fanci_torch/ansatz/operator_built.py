@@ -18,6 +18,7 @@ from fanci_torch.determinants.space import Space
 from fanci_torch.determinants.string_spaces import Full
 from fanci_torch.errors import IncompatibleError
 from fanci_torch.kernels.recursion import Recursion
+from fanci_torch.kernels.unrolling import unrolled
 from fanci_torch.memory import CPU
 
 
@@ -25,6 +26,7 @@ class OperatorBuilt(Ansatz):
     """A subclass plans the recursion for its `_table`; the weights are its one parameter, flattened."""
 
     _table: OperatorTable
+    _takes_parameters_per_determinant = True
 
     @property
     def operators(self) -> list[Spelling]:
@@ -47,6 +49,12 @@ class OperatorBuilt(Ansatz):
 
     def _evaluate(self, plan: Recursion) -> Tensor:
         return plan.evaluate(self._weights.flatten())
+
+    def _plan_each(self, occ: Tensor) -> Recursion:
+        return unrolled(self._plan(occ), len(occ), self._weights.numel())
+
+    def _evaluate_each(self, plan: Recursion, tensors: list[Tensor]) -> Tensor:
+        return plan.evaluate(tensors[0].flatten())
 
     def _jacobian(self, plan: Recursion) -> Jacobian:
         weights = self._weights

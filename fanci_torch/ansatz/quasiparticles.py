@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.base import Ansatz, Block, Expansion, row_blocks
+from fanci_torch.ansatz.factored import dense
 from fanci_torch.ansatz.jacobian import Jacobian
 from fanci_torch.ansatz.operator_built import OperatorBuilt, reference_partition, start_weights
 from fanci_torch.determinants.operator_sets import Creators, Excitations, Operators, tabulate, whole_numbers
@@ -113,8 +114,11 @@ class ExcitationAPG(OperatorBuilt):
     def _evaluate(self, plan: Recursion) -> Tensor:
         return self._sum_orders(super()._evaluate(plan))
 
+    def _evaluate_each(self, plan: Recursion, tensors: list[Tensor]) -> Tensor:
+        return self._sum_orders(super()._evaluate_each(plan, tensors))
+
     def _jacobian(self, plan: Recursion) -> Jacobian:
-        return {parameter: self._sum_orders(block) for parameter, block in super()._jacobian(plan).items()}
+        return {parameter: self._sum_orders(dense(block)) for parameter, block in super()._jacobian(plan).items()}
 
     def _edges_per_determinant(self) -> int:
         return len(self._orders) * super()._edges_per_determinant()

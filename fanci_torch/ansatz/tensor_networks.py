@@ -1,5 +1,6 @@
 """Matrix product states and tensor product states, with orbitals as their sites."""
 
+import functools
 from collections.abc import Sequence
 
 import torch
@@ -46,6 +47,11 @@ def incoming_bonds(edges: list[tuple[int, int]], n_sites: int) -> list[list[int]
     return [[axis for axis, edge in enumerate(own, 1) if site == max(edge)] for site, own in enumerate(own_edges)]
 
 
+def site_order_sign(alpha: Tensor, beta: Tensor) -> Tensor:
+    """(n,): the sign of sorting creators from the order 0α 0β 1α 1β ... into all alpha before all beta."""
+    return sign_of((alpha * (beta.cumsum(1) - beta)).sum(1))
+
+
 class _OnOrbitals(TensorAnsatz):
     """|Ψ> = Σ_n f(n) |n_0 n_1 ...>, projected on the sector.
 
@@ -53,6 +59,8 @@ class _OnOrbitals(TensorAnsatz):
     |n_0 n_1 ...> has its creators in that order, which keeps the bonds small, so an overlap includes the sign
     of sorting them.
     """
+
+    _takes_parameters_per_determinant = True
 
     def __init__(self, sector: Sector, bond_dim: int, sites: str) -> None:
         super().__init__(sector)
@@ -66,8 +74,11 @@ class _OnOrbitals(TensorAnsatz):
 
     def _in_site_order(self, occ: Tensor) -> tuple[Tensor, Tensor]:
         alpha, beta = occ.long().chunk(2, dim=1)
-        sign = sign_of((alpha * (beta.cumsum(1) - beta)).sum(1))
+        sign = site_order_sign(alpha, beta)
         return alpha + 2 * beta if self.sites == "spatial" else torch.stack([alpha, beta], dim=2).flatten(1), sign
+
+    def _plan_each(self, occ: Tensor) -> tuple[Tensor, Tensor]:
+        return self._in_site_order(occ)
 
     def _signed(self, derivatives: dict[int, Tensor], sign: Tensor) -> Jacobian:
         blocks: Jacobian = {}
@@ -100,6 +111,12 @@ class MPS(_OnOrbitals):
     def _evaluate(self, plan: tuple[Chain, Tensor]) -> Tensor:
         chain, sign = plan
         return chain.evaluate(list(self.tensors)) * sign
+
+    def _evaluate_each(self, plan: tuple[Tensor, Tensor], tensors: list[Tensor]) -> Tensor:
+        states, sign = plan
+        row = torch.arange(len(states), device=states.device)
+        matrices = [tensor[row, :, state] for tensor, state in zip(tensors, states.unbind(1), strict=True)]
+        return functools.reduce(torch.bmm, matrices)[:, 0, 0] * sign
 
     def _jacobian(self, plan: tuple[Chain, Tensor]) -> Jacobian:
         chain, sign = plan
@@ -140,6 +157,13 @@ class TPS(_OnOrbitals):
     def _evaluate(self, plan: tuple[Tensor, Tensor]) -> Tensor:
         states, sign = plan
         return self._network.evaluate(list(self.tensors), states) * sign
+
+    def _evaluate_each(self, plan: tuple[Tensor, Tensor], tensors: list[Tensor]) -> Tensor:
+        states, sign = plan
+        row = torch.arange(len(states), device=states.device)
+        return (
+            self._network.contract([t[row, state] for t, state in zip(tensors, states.unbind(1), strict=True)]) * sign
+        )
 
     def _jacobian(self, plan: tuple[Tensor, Tensor]) -> Jacobian:
         states, sign = plan

@@ -6,6 +6,7 @@ from torch import Tensor
 from fanci_torch.ansatz.amplitudes import Amplitudes
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.combinators import Combination
+from fanci_torch.ansatz.factored import dense
 from fanci_torch.ansatz.jacobian import Jacobian
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.bitset import BitSet
@@ -14,7 +15,7 @@ from fanci_torch.determinants.space import Space
 from fanci_torch.errors import IncompatibleError, InputError
 
 
-class _Wrapper(Combination):
+class Wrapper(Combination):
     model: Ansatz
 
     def _copy_from(self, source: Ansatz) -> bool:
@@ -25,7 +26,7 @@ class _Wrapper(Combination):
         return f"{type(self).__name__}({self.model._name})"
 
 
-class Restricted(_Wrapper):
+class Restricted(Wrapper):
     """f(m) = model(m) within `space`, and 0 outside."""
 
     def __init__(self, model: Ansatz, space: Space) -> None:
@@ -51,7 +52,7 @@ class Restricted(_Wrapper):
         self.model._assign(occ, values)
 
 
-class SpinFlip(_Wrapper):
+class SpinFlip(Wrapper):
     """f(α, β) = (model(α, β) + parity · model(β, α)) / 2. Parity 1 keeps the even spins S, and -1 the odd."""
 
     def __init__(self, model: Ansatz, parity: int = 1) -> None:
@@ -81,4 +82,4 @@ class SpinFlip(_Wrapper):
         return self._combine(plan[0](), plan[1])
 
     def _jacobian(self, plan: tuple[Amplitudes, Tensor]) -> Jacobian:
-        return {parameter: self._combine(block, plan[1]) for parameter, block in plan[0].blocks().items()}
+        return {parameter: self._combine(dense(block), plan[1]) for parameter, block in plan[0].blocks().items()}

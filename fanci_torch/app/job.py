@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from omegaconf import DictConfig, OmegaConf
 
+from fanci_torch import distributed
 from fanci_torch.ansatz.ci import CI
 from fanci_torch.app.build import build
 from fanci_torch.errors import InputError, suggestion
@@ -53,7 +54,8 @@ def _trainer_options(node: dict[str, Any], directory: str) -> dict[str, Any]:
         raise InputError(f"There is no key trainer.{key}.{suggestion(key, known)}")
     resolve_device(node["device"])
     resolve_dtype(node["dtype"])
-    RunDirectory(directory, node["overwrite"])
+    if not distributed.rank():
+        RunDirectory(directory, node["overwrite"])
     return build(node, "trainer")
 
 

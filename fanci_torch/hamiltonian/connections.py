@@ -78,8 +78,19 @@ class Connections:
         headroom = (self._max_rank - self._ham.sector.excitation_rank(occ)).clamp(-3, 2).to(torch.int8)[:, None]
         for spin in (0, 1):
             yield self._singles(occ, moves[spin], spin, headroom)
-            yield self._same_spin(moves[spin], counts[spin], spin, headroom)
-        yield self._opposite_spin(moves[0], moves[1], headroom)
+        if self._moves_two_electrons:
+            for spin in (0, 1):
+                yield self._same_spin(moves[spin], counts[spin], spin, headroom)
+            yield self._opposite_spin(moves[0], moves[1], headroom)
+
+    @cached_property
+    def _moves_two_electrons(self) -> bool:
+        """Not so for a lattice model in its sites, whose only integrals are (pp|qq)."""
+        blocks = self._ham.two_body
+        # The last orbital nearly always settles it, without a pass over all the integrals.
+        return any(block[-1, :-1].any() for block in blocks) or any(
+            block.count_nonzero() > torch.einsum("ppqq->pq", block).count_nonzero() for block in blocks
+        )
 
     def _sources_and_targets(self, string: Tensor, count: int) -> tuple[Tensor, Tensor]:
         n_virtual = self._size - count

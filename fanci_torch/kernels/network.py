@@ -60,7 +60,7 @@ class Network:
 
     def evaluate(self, tensors: Sequence[Tensor], states: Tensor) -> Tensor:
         """(n,) for the rows of `states` (n, sites)."""
-        return self._contract(_select(tensors, states))
+        return self.contract(_select(tensors, states))
 
     def derivatives(self, tensors: Sequence[Tensor], states: Tensor) -> dict[int, Tensor]:
         """For each site that trains (n, d, D, ...): the contraction of everything but that site."""
@@ -70,14 +70,15 @@ class Network:
         # Each row has its own copy of the tensors, so one backward pass gives every row's derivatives.
         with torch.enable_grad():
             copies = _select(tensors, states)
-            gradients = torch.autograd.grad(self._contract(copies).real.sum(), [copies[k] for k in wanted])
+            gradients = torch.autograd.grad(self.contract(copies).real.sum(), [copies[k] for k in wanted])
         is_state = states[:, :, None] == torch.arange(len(tensors[0]), device=states.device)
         return {
             k: gradient.conj()[:, None] * is_state[:, k].view(*is_state[:, k].shape, *[1] * (gradient.ndim - 1))
             for k, gradient in zip(wanted, gradients, strict=True)
         }
 
-    def _contract(self, operands: list[Tensor]) -> Tensor:
+    def contract(self, operands: list[Tensor]) -> Tensor:
+        """(n,) for one tensor (n, D, ...) on each site."""
         return opt_einsum.contract(self._equation, *operands, optimize=self._path, backend="torch")
 
 

@@ -10,6 +10,8 @@ from torch import Tensor
 from fanci_torch.ansatz.amplitudes import Amplitudes
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.parameters import RealParameters, model_dtype
+from fanci_torch.ansatz.tangents import Tangents
+from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.space import Space
 from fanci_torch.hamiltonian.action import hamiltonian_block
 from fanci_torch.hamiltonian.block import Block
@@ -32,6 +34,16 @@ class Evaluation(NamedTuple):
     value: Tensor  # what is minimised; its first derivatives are exact
     energy: Tensor  # E - E_ref
     residual: Tensor  # r of the Linearisation
+    energy_error: Tensor | None = None
+
+
+class Geometry(NamedTuple):
+    """What SR needs: the normalised state ψ (n,), whose derivatives are the rows of `tangents` times `scale` (n,)."""
+
+    tangents: Tangents
+    scale: Tensor
+    state: Tensor
+    diagonal: Tensor  # H_mm - E_ref
 
 
 class Linearisation(NamedTuple):
@@ -47,18 +59,24 @@ class Objective(ABC):
     # Whether the value is |r|², and whether r must vanish at a solution rather than just be least.
     is_least_squares = True
     has_root = False
+    # Whether each evaluation draws new samples.
+    is_stochastic = False
 
-    def __init__(self, problem: Problem, block: Block, occ: Tensor) -> None:
-        self.problem, self.block = problem, block
-        self.amplitudes = Amplitudes(problem.model, occ, problem.budget)
+    def __init__(self, problem: Problem, block: Block, determinants: BitSet) -> None:
+        self.problem, self.block, self.determinants = problem, block, determinants
+        self.amplitudes = Amplitudes(problem.model, determinants.occupations(), problem.budget, sharded=True)
         self.parameters = RealParameters(problem.model)
         self.n_determinants = len(block.rows)
 
     @abstractmethod
     def evaluate(self) -> Evaluation: ...
 
-    @abstractmethod
-    def linearise(self) -> Linearisation: ...
+    def linearise(self) -> Linearisation:
+        raise NotImplementedError
+
+    def geometry(self) -> Geometry:
+        """At the point of the last evaluation."""
+        raise NotImplementedError
 
 
 class Loss(ABC):

@@ -53,7 +53,7 @@ class ResidualObjective(Objective):
         # <Φ|H|Ψ> needs the rows of Φ's determinants, whether or not they have an equation.
         state_is_inside = bool(space.contains(sector, state_occ).all())
         block = problem.block(space if state_is_inside else space | Explicit(state_occ), model.support)
-        super().__init__(problem, block, block.columns.occupations())
+        super().__init__(problem, block, block.columns)
 
         rows = block.rows
         equations = rows.map(lambda occ: space._admits(sector, occ)).nonzero()[:, 0]

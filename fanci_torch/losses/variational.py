@@ -1,13 +1,18 @@
 """Losses of the normalised state ψ = Ψ / |Ψ| on a space."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.amplitudes import Amplitudes
+from fanci_torch.ansatz.tangents import Tangents
 from fanci_torch.determinants.string_spaces import Full
 from fanci_torch.errors import IncompatibleError
+from fanci_torch.hamiltonian.action import excitation_energies
 from fanci_torch.losses.base import (
     Evaluation,
+    Geometry,
     Linearisation,
     Loss,
     Objective,
@@ -48,7 +53,7 @@ class Overlap(Loss):
 class _Normalised(Objective):
     def __init__(self, problem: Problem, scatters: bool = False) -> None:
         block = problem.block(problem.space, Full() if scatters else None)
-        super().__init__(problem, block, block.rows.occupations())
+        super().__init__(problem, block, block.rows)
 
     def _state(self) -> Tensor:
         values = self.amplitudes()
@@ -72,7 +77,10 @@ class EnergyObjective(_Normalised):
     is_least_squares = False
 
     def evaluate(self) -> Evaluation:
-        state = self._state()
+        values = self.amplitudes()
+        self._norm = torch.linalg.vector_norm(values)
+        state = values / self._norm
+        self._last_state, self._norm = state.detach(), self._norm.detach()
         energy, residual = self._energy(state)
         # The added term is 0 and has the energy's gradient, which spares the backward pass a product with H.
         return Evaluation(energy + 2 * torch.vdot(residual, state - state.detach()).real, energy, residual)
@@ -80,6 +88,19 @@ class EnergyObjective(_Normalised):
     def linearise(self) -> Linearisation:
         state, tangents = self._tangents()
         return Linearisation(tangents, self.block.apply(tangents).addcmul_(tangents, -self._energy(state)[0]))
+
+    def geometry(self) -> Geometry:
+        tangents = Tangents.of(self.amplitudes.blocks(), self.problem.model)
+        return Geometry(
+            tangents,
+            (1 / self._norm).to(self._last_state.dtype).expand(len(self._last_state)),
+            self._last_state,
+            self._diagonal,
+        )
+
+    @cached_property
+    def _diagonal(self) -> Tensor:
+        return excitation_energies(self.problem.ham, self.determinants).to(self._norm)
 
 
 class _VarianceObjective(_Normalised):

@@ -5,6 +5,7 @@ from fanci_torch.optim.diis import DIIS
 from fanci_torch.optim.first_order import Torch
 from fanci_torch.optim.gauss_newton import GaussNewton
 from fanci_torch.optim.lbfgs import LBFGS
+from fanci_torch.optim.sr import SR
 from fanci_torch.optim.sweep import Sweep
 
-__all__ = ["DIIS", "LBFGS", "Davidson", "GaussNewton", "Sweep", "Torch"]
+__all__ = ["DIIS", "LBFGS", "SR", "Davidson", "GaussNewton", "Sweep", "Torch"]

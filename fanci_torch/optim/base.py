@@ -18,6 +18,7 @@ class Report(NamedTuple):
     residual_norm: float
     # Half the norm of the loss's gradient, which for the energy of a CI is |(H - E)ψ|. None if not computed.
     gradient_norm: float | None
+    energy_error: float | None = None
 
     @classmethod
     def of(cls, evaluation: Evaluation, gradient: Tensor | None = None) -> "Report":
@@ -29,7 +30,8 @@ class Report(NamedTuple):
         scalars += [] if gradient is None else [torch.linalg.vector_norm(gradient) / 2]
         # One transfer from the device for all of them.
         energy, loss, residual_norm, *rest = torch.stack(scalars).tolist()
-        return cls(energy, loss, residual_norm, rest[0] if rest else None)
+        error = None if evaluation.energy_error is None else float(evaluation.energy_error)
+        return cls(energy, loss, residual_norm, rest[0] if rest else None, error)
 
 
 class Stepper(ABC):
@@ -47,16 +49,35 @@ class Stepper(ABC):
         """Put the current solution into the model, for a stepper that holds it elsewhere."""
 
 
+class CarriesOn(Stepper):
+    """A stepper whose memory stays useful when the space is renewed."""
+
+    def rebind(self, objective: Objective) -> None:
+        self._objective = objective
+        self._measure()
+
+    @abstractmethod
+    def _measure(self) -> None: ...
+
+
 class Optimizer(ABC):
     """The settings of an optimisation method."""
 
     _default_max_steps = 200
+    _takes_samples = False
 
     def _check(self, model: Ansatz, loss: Loss) -> None:  # noqa: B027
         """Refuse a pairing that cannot work."""
 
     @abstractmethod
     def _start(self, objective: Objective, max_steps: int) -> Stepper: ...
+
+    def _continue(self, stepper: Stepper, objective: Objective, max_steps: int) -> Stepper:
+        """Go on with a renewed space."""
+        if not isinstance(stepper, CarriesOn):
+            return self._start(objective, max_steps)
+        stepper.rebind(objective)
+        return stepper
 
     def __repr__(self) -> str:
         return type(self).__name__

@@ -11,7 +11,7 @@ from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.parameters import RealParameters, frozen_elements
 from fanci_torch.errors import IncompatibleError, InputError, suggestion
 from fanci_torch.losses.base import Evaluation, Loss, Objective
-from fanci_torch.optim.base import Optimizer, Report, Stepper
+from fanci_torch.optim.base import CarriesOn, Optimizer, Report, Stepper
 
 
 class Torch(Optimizer):
@@ -35,7 +35,7 @@ class Torch(Optimizer):
         self._schedule_options = dict(schedule_options or {})
         # With no line search, LBFGS diverges on most ansätze.
         defaults = {"line_search_fn": "strong_wolfe"} if self._algorithm is torch.optim.LBFGS else {}
-        self._options = defaults | options
+        self._options, self._takes_samples = defaults | options, not defaults
 
     def _check(self, model: Ansatz, loss: Loss) -> None:
         if self._algorithm is torch.optim.SparseAdam:
@@ -61,7 +61,7 @@ class Torch(Optimizer):
         return getattr(getattr(self._algorithm, "func", self._algorithm), "__name__", "Torch")
 
 
-class _Stepper(Stepper):
+class _Stepper(CarriesOn):
     def __init__(self, objective: Objective, optimizer: torch.optim.Optimizer, schedule: Any) -> None:
         self._objective, self._optimizer, self._schedule = objective, optimizer, schedule
         masks = frozen_elements(objective.problem.model).items()

@@ -1,17 +1,15 @@
 """Levenberg-Marquardt steps."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.parameters import model_dtype
+from fanci_torch.ansatz.tangents import real_rows
 from fanci_torch.errors import require_int, require_positive
 from fanci_torch.losses.base import Evaluation, Linearisation, Objective
 from fanci_torch.memory import require_memory
 from fanci_torch.optim.base import Optimizer, Report, Stepper, longest_stride
-
-Solver = Callable[[Tensor], Tensor]
+from fanci_torch.optim.damping import Solver, damped_solver
 
 
 class GaussNewton(Optimizer):
@@ -99,7 +97,7 @@ class _NormalEquations:
     """Jᵀ M J + λ. With more parameters than rows, it is factorised in a basis of the rows of J."""
 
     def __init__(self, linearisation: Linearisation) -> None:
-        self._jacobian, weighted = map(_real_rows, linearisation)
+        self._jacobian, weighted = map(real_rows, linearisation)
         self._basis: Tensor | None = None
         if len(weighted) < weighted.shape[1]:
             self._basis, triangle = torch.linalg.qr(self._jacobian.T)
@@ -110,25 +108,11 @@ class _NormalEquations:
         self.least_damping = 16 * torch.finfo(weighted.dtype).eps * float(self._gram.diagonal().abs().max())
 
     def slope(self, evaluation: Evaluation) -> Tensor:
-        return _real_rows(evaluation.residual) @ self._jacobian
+        return real_rows(evaluation.residual) @ self._jacobian
 
     def solver(self, damping: float) -> Solver | None:
         """The product with the inverse, or None if λ is too small to make the matrix positive."""
-        matrix, basis = self._gram.clone(), self._basis
-        matrix.diagonal().add_(damping)
-        factor, failed = torch.linalg.cholesky_ex(matrix)
-        if failed:
-            return None
-        if basis is None:
-            return lambda vector: _cholesky_solve(factor, vector)
-        return lambda vector: basis @ _cholesky_solve(factor, vector @ basis)
-
-
-def _cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:
-    # torch.cholesky_solve copies the factor at every call.
-    half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
-    return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
-
-
-def _real_rows(tensor: Tensor) -> Tensor:
-    return torch.cat([tensor.real, tensor.imag]) if tensor.is_complex() else tensor
+        solve, basis = damped_solver(self._gram, damping), self._basis
+        if solve is None or basis is None:
+            return solve
+        return lambda vector: basis @ solve(vector @ basis)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.base import Ansatz, Block
+from fanci_torch.ansatz.factored import dense
 from fanci_torch.ansatz.parameters import frozen_elements, model_dtype
 from fanci_torch.errors import IncompatibleError
 from fanci_torch.losses.base import Loss, Objective, project_out
@@ -99,7 +100,7 @@ class _Stepper(Stepper):
         try:
             for tensor in others:
                 tensor.requires_grad_(False)
-            block = self._objective.amplitudes.blocks()[parameter]
+            block = dense(self._objective.amplitudes.blocks()[parameter])
         finally:
             for tensor in others:
                 tensor.requires_grad_(True)

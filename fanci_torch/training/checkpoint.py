@@ -41,13 +41,16 @@ def model_contents(model: Ansatz) -> dict[str, Any]:
     }
 
 
-def load(path: str | os.PathLike[str], device: str | torch.device = "cpu") -> Ansatz:
-    """The model in a checkpoint, or in the checkpoint of a run directory, ready to call."""
+def load(path: str | os.PathLike[str], device: str | torch.device = "cpu", into: Ansatz | None = None) -> Ansatz:
+    """The model in a checkpoint, or in the checkpoint of a run directory, ready to call.
+
+    `into` is a model of the same form to fill, for one that was built from objects that a file cannot describe.
+    """
     target, file = resolve_device(device), Path(path).expanduser()
     file = file / "checkpoint.pt" if file.is_dir() else file
     contents = _read(file)
     try:
-        model = _restore(contents)
+        model = _restore(contents, into)
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise CheckpointError(
             f"The model in {file} cannot be rebuilt: {type(error).__name__}: {error}\n"
@@ -56,10 +59,10 @@ def load(path: str | os.PathLike[str], device: str | torch.device = "cpu") -> An
     return model.to(target)
 
 
-def _restore(contents: dict[str, Any]) -> Ansatz:
+def _restore(contents: dict[str, Any], model: Ansatz | None) -> Ansatz:
     # Constructors draw their starting noise, which must not disturb the caller's random numbers.
     with seeded(0, CPU):
-        model = rebuild(contents["model"])
+        model = rebuild(contents["model"]) if model is None else model
     if not isinstance(model, Ansatz):
         raise TypeError(f"it describes a {type(model).__name__}")
     for name, tensor in model.state_dict(keep_vars=True).items():

@@ -11,10 +11,19 @@ from fanci_torch.determinants.string_spaces import Excitation, Full
 from fanci_torch.errors import IncompatibleError, require_choice
 from fanci_torch.losses import Energy, Residual, Variance
 from fanci_torch.losses.base import Loss
-from fanci_torch.optim import DIIS, LBFGS, Davidson, GaussNewton, Sweep, Torch
+from fanci_torch.optim import DIIS, LBFGS, SR, Davidson, GaussNewton, Sweep, Torch
 from fanci_torch.optim.base import Optimizer
+from fanci_torch.training.course import Determinants
+from fanci_torch.training.sampling import Sampled
+from fanci_torch.training.selection import Selected
 
-_SPACES: dict[str, Callable[[], Space]] = {"full": Full, "excitation": Excitation, "seniority": Seniority}
+_SPACES: dict[str, Callable[[], Determinants]] = {
+    "full": Full,
+    "excitation": Excitation,
+    "seniority": Seniority,
+    "selected": Selected,
+    "sampled": Sampled,
+}
 _LOSSES: dict[str, Callable[[], Loss]] = {"residual": Residual, "energy": Energy, "variance": Variance}
 _OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
     "adam": lambda: Torch("Adam", lr=1e-2, schedule="CosineAnnealingLR"),
@@ -23,6 +32,7 @@ _OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
     "diis": DIIS,
     "davidson": Davidson,
     "sweep": Sweep,
+    "sr": SR,
 }
 # Gauss-Newton is the default up to this many operations in a step. L-BFGS is slow on a squared residual,
 # whose condition number is squared too, and soon overtakes it on the energy.
@@ -30,7 +40,7 @@ _LEAST_SQUARES_FLOPS, _ENERGY_FLOPS = 5e10, 5e8
 
 
 class Choices(NamedTuple):
-    space: Space
+    space: Determinants
     cutoff: Space
     loss: Loss
     optimizer: Optimizer
@@ -38,14 +48,16 @@ class Choices(NamedTuple):
 
 def choose(model: Ansatz, space: Any, loss: Any, optimizer: Any, budget: int) -> Choices:
     """Fill in what is None, and refuse a pairing that cannot work."""
-    space, loss = _named("space", space, Space, _SPACES), _named("loss", loss, Loss, _LOSSES)
+    space, loss = _named("space", space, Determinants, _SPACES), _named("loss", loss, Loss, _LOSSES)
     if callable(optimizer):
         optimizer = optimizer() if optimizer in _OPTIMIZERS.values() else Torch(optimizer)
     optimizer = _named("optimizer", optimizer, Optimizer, _OPTIMIZERS)
+    if isinstance(space, Selected | Sampled):
+        return _choose_unlisted(model, space, loss or Energy(), optimizer, budget)
     support, projection = model._formula_support(), model._projection_space()
     if loss is None:
         by_projection = isinstance(optimizer, DIIS) or (
-            projection is not None and not isinstance(optimizer, Davidson | Sweep)
+            projection is not None and not isinstance(optimizer, Davidson | Sweep | SR)
         )
         loss = Residual() if by_projection else Energy()
 
@@ -55,7 +67,9 @@ def choose(model: Ansatz, space: Any, loss: Any, optimizer: Any, budget: int) ->
     else:
         cutoff, space = Full(), space or projection or support
     if optimizer is None:
-        optimizer = _default_optimizer(model, space, loss, budget)
+        optimizer = _default_optimizer(model, space._estimate(model.sector), loss, budget)
+        if isinstance(loss, Residual) and projection is not None and _is_square(model, space):
+            optimizer = DIIS()
     optimizer._check(model, loss)
     if isinstance(optimizer, DIIS) and not _is_square(model, space):
         raise IncompatibleError(
@@ -65,19 +79,44 @@ def choose(model: Ansatz, space: Any, loss: Any, optimizer: Any, budget: int) ->
     return Choices(space, cutoff, loss, optimizer)
 
 
-def _named(kind: str, choice: Any, base: type, presets: dict[str, Any]) -> Any:
+def _choose_unlisted(
+    model: Ansatz, space: Selected | Sampled, loss: Loss, optimizer: Optimizer | None, budget: int
+) -> Choices:
+    if isinstance(space, Sampled):
+        optimizer = optimizer or SR()
+        if not (isinstance(loss, Energy) and optimizer._takes_samples):
+            raise IncompatibleError(
+                f"Samples give a noisy energy, which {loss} by {optimizer} cannot use.\n"
+                "Use loss=energy with optimizer=sr or optimizer=adam."
+            )
+    elif isinstance(optimizer, DIIS):
+        raise IncompatibleError(
+            "DIIS needs one equation for each parameter, not a selection.\nUse optimizer=gauss_newton."
+        )
+    else:
+        optimizer = optimizer or _default_optimizer(model, space.size, loss, budget)
+        if isinstance(optimizer, Davidson) and optimizer.root == "auto":
+            # The first selections are as truncated as CISD, and later ones follow whichever state they gave.
+            optimizer = Davidson(optimizer.subspace, "start")
+    if not model._formula_support().contains(model.sector, model.sector.reference[None]).all():
+        raise IncompatibleError(f"{space} starts from the reference, where the model is 0.\nUse a listed space.")
+    optimizer._check(model, loss)
+    return Choices(space, Full(), loss, optimizer)
+
+
+def _named(kind: str, choice: Any, base: Any, presets: dict[str, Any]) -> Any:
     if choice is None or isinstance(choice, base):
         return choice
     name = require_choice(f"A {kind} given by name", choice, ["auto", *presets])
     return None if name == "auto" else presets[name]()
 
 
-def _default_optimizer(model: Ansatz, space: Space, loss: Loss, budget: int) -> Optimizer:
+def _default_optimizer(model: Ansatz, n_rows: int, loss: Loss, budget: int) -> Optimizer:
     if model._is_linear and isinstance(loss, Energy):
         return Davidson()
-    if isinstance(loss, Residual) and model._projection_space() is not None and _is_square(model, space):
-        return DIIS()
-    n_parameters, n_rows = len(RealParameters(model)), space._estimate(model.sector)
+    if model._suits_kernel_steps and isinstance(loss, Energy):
+        return SR()
+    n_parameters = len(RealParameters(model))
     # The residual and the variance also need the determinants that H reaches from the space.
     if isinstance(loss, Residual | Variance):
         reach = model._formula_support() if isinstance(loss, Residual) else Full()

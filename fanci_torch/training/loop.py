@@ -9,18 +9,26 @@ import torch
 
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.parameters import count_real
+from fanci_torch.distributed import agree
 from fanci_torch.errors import IncompatibleError
 from fanci_torch.losses.base import Objective
+from fanci_torch.memory import CPU
 from fanci_torch.optim.base import Optimizer, Report, Stepper
+from fanci_torch.training.course import Course
 from fanci_torch.training.result import Result, Step
 from fanci_torch.training.stopping import Stopping, Verdict
 
 Callback = Callable[[Step, Ansatz], object]
 
 
+# The end of a run is left for training on the last selection.
+_RENEWAL_SHARE = 0.75
+
+
 class Loop:
-    def __init__(self, objective: Objective, optimizer: Optimizer, max_steps: int, started: float) -> None:
-        self._objective, self._started = objective, started
+    def __init__(self, course: Course, optimizer: Optimizer, max_steps: int, started: float) -> None:
+        self._course, self._optimizer, self._started = course, optimizer, started
+        objective = course.objective
         self._stepper = optimizer._start(objective, max_steps) if len(objective.parameters) else _Still(objective)
         if not _is_finite(self._stepper.report):
             raise IncompatibleError(
@@ -34,7 +42,7 @@ class Loop:
     def run(
         self, stopping: Stopping, observers: Sequence[Callable[[Step], None]], callbacks: Sequence[Callback]
     ) -> None:
-        model, advanced = self._objective.problem.model, True
+        model, selection, advanced = self._course.objective.problem.model, self._course.selection, True
         while True:
             step = self._history[-1]
             for observe in observers:
@@ -42,7 +50,17 @@ class Loop:
             if callbacks:
                 self._stepper.write_back()
             stop_wanted = True in [callback(step, model) for callback in callbacks]
-            verdict = stopping.verdict(self._stepper, step.step, step.seconds, advanced)
+            # All processes must stop at the same step, whatever their own clocks and callbacks say.
+            seconds, stop_wanted = agree(
+                torch.tensor([step.seconds, stop_wanted], dtype=torch.float64, device=CPU)
+            ).tolist()
+            verdict = stopping.verdict(self._stepper, step.step, seconds, advanced)
+            if selection and not selection.is_settled and not stop_wanted:
+                has_time = stopping.share_used(step.step, seconds) < _RENEWAL_SHARE
+                if has_time and (verdict or selection.is_due(step.step)) and self._renew(stopping):
+                    verdict = None
+                elif verdict and verdict.converged and not selection.is_settled:
+                    verdict = Verdict(False, "it ran short of steps or time before the selection settled")
             if verdict or stop_wanted:
                 self._verdict = verdict or Verdict(False, "a callback stopped it")
                 return
@@ -52,30 +70,47 @@ class Loop:
                 return
             self._record()
 
+    def _renew(self, stopping: Stopping) -> bool:
+        self._stepper.write_back()
+        if not self._course.renew(self._history[-1].step, self._stepper.report.energy):
+            return False
+        objective = self._course.objective
+        if len(objective.parameters):
+            self._stepper = self._optimizer._continue(self._stepper, objective, stopping.max_steps)
+        else:
+            self._stepper = _Still(objective)
+        stopping.follow(objective)
+        return True
+
     def _record(self) -> None:
-        objective, report = self._objective, self._stepper.report
+        objective, report = self._course.objective, self._stepper.report
         offset = objective.problem.ham.reference_energy
         gradient = None if objective.is_least_squares else report.gradient_norm
         step = Step(
             step=len(self._history),
             seconds=time.perf_counter() - self._started,
             energy=offset + report.energy,
+            energy_error=report.energy_error,
             loss=report.loss + (0 if objective.is_least_squares else offset),
             residual_norm=report.residual_norm if gradient is None else gradient,
         )
         self._good = [tensor.detach().clone() for tensor in objective.parameters.tensors]
+        self._good_setting = objective, self._stepper, objective.problem.model._cutoff
         self._history.append(step)
 
-    def finish(self, is_variational: bool, directory: Path | None) -> Result:
+    def finish(self, directory: Path | None) -> Result:
         """Put the model in the state of the last recorded step, and report that."""
-        problem, last = self._objective.problem, self._history[-1]
-        for tensor, good in zip(self._objective.parameters.tensors, self._good, strict=True):
+        (objective, stepper, cutoff), last = self._good_setting, self._history[-1]
+        problem, self._course.objective = objective.problem, objective
+        problem.model._cutoff = cutoff
+        for tensor, good in zip(objective.parameters.tensors, self._good, strict=True):
             tensor.data.copy_(good)
             tensor.grad = None
-        self._stepper.write_back()
+        stepper.write_back()
         return Result(
             energy=last.energy,
-            energy_kind="variational" if is_variational else "projected",
+            energy_kind=self._course.energy_kind,
+            energy_error=last.energy_error,
             reference_energy=problem.ham.reference_energy,
             converged=self._verdict.converged,
             stop_reason=self._verdict.reason,
@@ -83,7 +118,7 @@ class Loop:
             residual_norm=last.residual_norm,
             loss=last.loss,
             n_parameters=count_real(problem.model.parameters()),
-            n_determinants=self._objective.n_determinants,
+            n_determinants=objective.n_determinants,
             seconds=time.perf_counter() - self._started,
             irrep=problem.ham.sector.irrep_name,
             model=problem.model,

@@ -7,6 +7,7 @@ import torch
 
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.parameters import RealParameters, cast, model_dtype
+from fanci_torch.distributed import agree
 from fanci_torch.errors import InputError, require_choice, require_int
 
 _DTYPES = {name: getattr(torch, name) for name in ("float64", "float32", "complex128", "complex64")}
@@ -34,15 +35,16 @@ def place(model: Ansatz, device: torch.device, dtype: torch.dtype | None, leave_
     """Move and cast the model. Real parameters have no gradient off the real axis, so they can be nudged off it."""
     was_complex = model_dtype(model).is_complex
     model.to(device)
-    if dtype is None:
-        return
-    cast(model, dtype)
-    if leave_real_axis and dtype.is_complex and not was_complex:
-        parameters = RealParameters(model)
-        if len(parameters):
-            pairs = parameters.get().view(-1, 2)
-            pairs[:, 1].normal_(std=1e-3)
-            parameters.set(pairs.flatten())
+    dtype = dtype or model_dtype(model)
+    # One complex part makes the whole model complex.
+    cast(model, dtype.to_complex() if was_complex else dtype)
+    parameters = RealParameters(model)
+    if leave_real_axis and model_dtype(model).is_complex and not was_complex and len(parameters):
+        pairs = parameters.get().view(-1, 2)
+        pairs[:, 1].normal_(std=1e-3)
+        parameters.set(pairs.flatten())
+    for tensor in model.parameters():
+        agree(tensor.data)
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.training.result import Result, Step
 
-_KINDS = {"variational": "variational: an upper bound", "projected": "projected: not a bound"}
+_KINDS = {"variational": "variational: an upper bound", "projected": "projected: not a bound", "sampled": "sampled"}
 _CLEAR_LINE = "\r\x1b[K"
 
 
@@ -40,10 +40,12 @@ class Progress:
 
     def end(self, result: Result) -> None:
         status = "converged" if result.converged else "NOT CONVERGED"
+        error = "" if result.energy_error is None else f" +- {result.energy_error:.1e}"
         size = f"{result.n_parameters:,} parameters, {result.n_determinants:,} determinants"
         rows = {
             "status": f"{status} after {result.steps} steps: {result.stop_reason}",
-            "energy": f"{result.energy:.10f} Ha ({_KINDS[result.energy_kind]})",
+            "energy": f"{result.energy:.10f}{error} Ha ({_KINDS[result.energy_kind]})",
+            **({} if result.energy_pt2 is None else {"with PT2": f"{result.energy_pt2:.10f} Ha"}),
             "reference": f"{result.reference_energy:.10f} Ha",
             "residual": f"{result.residual_norm:.2e}",
             "cost": f"{size}, {result.seconds:.2f} s",

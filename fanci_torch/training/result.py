@@ -17,6 +17,7 @@ class Step:
     energy: float
     loss: float
     residual_norm: float
+    energy_error: float | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +26,8 @@ class Result:
 
     energy: float
     energy_kind: str
+    energy_error: float | None = None
+    energy_pt2: float | None = None
     reference_energy: float
     converged: bool
     stop_reason: str

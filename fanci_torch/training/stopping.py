@@ -1,6 +1,7 @@
 """When a run ends, and whether it converged."""
 
 import math
+import statistics
 from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from fanci_torch.ansatz.parameters import model_dtype
 from fanci_torch.losses.base import Objective
 from fanci_torch.optim.base import Stepper
 
-_WINDOW = 10
+_WINDOW, _SAMPLED_WINDOW = 10, 150
 
 
 class Verdict(NamedTuple):
@@ -41,6 +42,26 @@ class Stopping:
 
     def __post_init__(self) -> None:
         self._recent: deque[float] = deque(maxlen=_WINDOW + 1)
+        self._sampled: deque[float] = deque(maxlen=2 * _SAMPLED_WINDOW)
+
+    def follow(self, objective: Objective) -> None:
+        """Start afresh on a renewed space."""
+        self.objective = objective
+        self._recent.clear()
+
+    def share_used(self, step: int, seconds: float) -> float:
+        return max(
+            step / self.max_steps if self.max_steps else 1, seconds / self.max_seconds if self.max_seconds else 1
+        )
+
+    def _has_stopped_falling(self, energy: float) -> bool:
+        """Whether the mean of the last window of sampled energies is within its own scatter of the window before."""
+        self._sampled.append(energy)
+        if len(self._sampled) < 2 * _SAMPLED_WINDOW or not self.loss_tolerance:
+            return False
+        before, after = list(self._sampled)[:_SAMPLED_WINDOW], list(self._sampled)[_SAMPLED_WINDOW:]
+        scatter = min(map(statistics.pstdev, (before, after))) * math.sqrt(2 / _SAMPLED_WINDOW)
+        return abs(statistics.fmean(before) - statistics.fmean(after)) <= max(scatter, self.loss_tolerance)
 
     def verdict(self, stepper: Stepper, step: int, seconds: float, advanced: bool) -> Verdict | None:
         objective, report, gradient = self.objective, stepper.report, stepper.report.gradient_norm
@@ -48,7 +69,10 @@ class Stopping:
         self._recent.append(report.residual_norm if objective.is_least_squares else report.loss)
         if objective.is_least_squares and report.residual_norm <= self.tolerance:
             return Verdict(True, f"the residual is below {self.tolerance:g}")
-        if gradient is not None and not objective.has_root:
+        if objective.is_stochastic:
+            if self._has_stopped_falling(report.energy):
+                return Verdict(True, f"the energy is level within its noise over {2 * _SAMPLED_WINDOW} steps")
+        elif gradient is not None and not objective.has_root:
             gradient /= report.residual_norm if objective.is_least_squares else 1
             if gradient <= self.tolerance:
                 return Verdict(True, f"the gradient is below {self.tolerance:g}")

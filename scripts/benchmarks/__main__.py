@@ -2,7 +2,6 @@
 
 import argparse
 import multiprocessing
-import statistics
 from concurrent.futures import ProcessPoolExecutor
 
 from benchmarks.cases import CASES
@@ -16,14 +15,20 @@ def _row(cells: list[str]) -> None:
     print("| " + " | ".join(cells) + " |", flush=True)
 
 
+def _run(name: str, index: int, device: str, seed: int) -> Answer:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(measure, name, index, device, seed).result()
+
+
 def _repeated(name: str, index: int, options: argparse.Namespace) -> Answer:
-    """The run with the median time."""
-    runs = []
-    for _ in range(1 if CASES[name].sides[index].is_slow else options.repeats):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            runs.append(pool.submit(measure, name, index, options.device, options.seed).result())
-    median = statistics.median_high(run["seconds"] for run in runs)
-    return next(run for run in runs if run["seconds"] == median)
+    """The run with the highest energy among several seeds, or else the one with the median time."""
+    side = CASES[name].sides[index]
+    if side.is_seeded:
+        return max(
+            (_run(name, index, options.device, seed) for seed in range(options.seeds)), key=lambda run: run["energy"]
+        )
+    runs = [_run(name, index, options.device, 0) for _ in range(1 if side.is_slow else options.repeats)]
+    return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
 
 def main() -> None:
@@ -31,7 +36,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help=f"all by default, or any of: {', '.join(CASES)}")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each quick side; the median is shown")
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", type=int, default=3, help="seeds for each network; the worst is shown")
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"there is no case {min(unknown)}; choose from {', '.join(CASES)}")
@@ -58,6 +63,10 @@ def main() -> None:
             }
             cells = [format(answer[key], spec) if key in answer else "" for key, spec in formats.items()]
             label = side.name + ("" if answer.get("converged", True) else " (not converged)")
+            if answer.get("energy_error"):
+                cells[3] = f"{answer['energy']:.4f} ± {answer['energy_error']:.4f}"
+            if answer.get("energy_pt2"):
+                cells[3] += f"; with PT2 {answer['energy_pt2']:.6f}"
             _row([name if index == 0 else "", label, *cells])
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import fanci_torch as ft
 from benchmarks import solvers
 from benchmarks.solvers import System, Timed, hydrogen, ours, water
+from fanci_torch.hamiltonian.geometry import chain
 
 A = ft.ansatz
 
@@ -15,6 +16,7 @@ class Side(NamedTuple):
     prepare: Callable[[System], Timed]
     # A side that takes minutes is run once.
     is_slow: bool = False
+    is_seeded: bool = False
 
 
 class Case(NamedTuple):
@@ -29,11 +31,21 @@ def _hybrid(name: str, classical: Callable[[ft.Sector], ft.Ansatz]) -> Case:
     sides = [
         Side(f"{name}_mlp", ours(lambda sector: classical(sector) * A.MLP(sector), **options), is_slow=True),
         Side(f"{name} alone", ours(classical, **options), is_slow=True),
-        Side("PySCF FCI", solvers.pyscf_fci, is_slow=True),
+        _FCI,
     ]
     return Case(hydrogen(8, 1.8), sides)
 
 
+def _network(system: System, overrides: str, seconds: int, ansatze: list[str], peer: Side) -> Case:
+    command = [*overrides.split(), f"trainer.max_seconds={seconds}"]
+    sides = [Side(name, solvers.preset(*command, f"ansatz={name}"), is_seeded=True) for name in ansatze]
+    return Case(system, [*sides, peer])
+
+
+_FCI = Side("PySCF FCI", solvers.pyscf_fci, is_slow=True)
+_C2, _N2 = (System(chain([symbol] * 2, r), "sto-3g") for symbol, r in [("C", 1.26), ("N", 2.0)])
+_LI2O = System([("O", (2.866, -0.25, 0)), ("Li", (3.732, 0.25, 0)), ("Li", (2, 0.25, 0))], "sto-3g")
+_HUBBARD = "system=hubbard system.nx=4 system.ny=4 system.periodic=true system.orbitals=site"
 _CCSD = [Side("ccsd", ours(A.CC)), Side("PySCF", solvers.pyscf_ccsd)]
 CASES = {
     "ap1rog_h2o_tz": Case(water("cc-pvtz"), [Side("ap1rog", ours(A.AP1roG)), Side("PyCI", solvers.pyci_ap1rog)]),
@@ -51,4 +63,23 @@ CASES = {
     "apg_mlp_h8": _hybrid("apg", A.APG),
     "mps_mlp_h8": _hybrid("mps", A.MPS),
     "ccsd_mlp_h8": _hybrid("ccsd", lambda sector: A.CC(sector, noise=0.01)),
+    "backflow_c2": _network(_C2, "system=c2", 30, ["backflow", "compact"], _FCI),
+    "networks_n2": _network(_N2, "system=n2 system.r=2.0", 25, ["backflow", "neural_agp", "neural_cc"], _FCI),
+    "selected_li2o": _network(
+        _LI2O,
+        "system=li2o space=selected trainer.pt2=true",
+        70,
+        ["backflow"],
+        Side("PyCI heat bath", solvers.pyci_heat_bath),
+    ),
+    "sampled_hubbard": Case(
+        System([], ""),
+        [
+            Side(
+                "backflow",
+                solvers.preset(*_HUBBARD.split(), "ansatz=backflow", "space=sampled", "trainer.max_seconds=400"),
+                is_seeded=True,
+            )
+        ],
+    ),
 }

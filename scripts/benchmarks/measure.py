@@ -11,7 +11,8 @@ from benchmarks.solvers import Answer
 def measure(name: str, index: int, device: str, seed: int) -> Answer:
     system, sides = CASES[name]
     system.device, system.seed = device, seed
-    system.prepare()
+    if system.atoms:
+        system.prepare()
     timed = sides[index].prepare(system)
     started = time.perf_counter()
     answer = timed()

@@ -1,6 +1,7 @@
 """Each side of each comparison, as a function that is timed from integrals in memory to the answer."""
 
 import statistics
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -167,5 +168,37 @@ def pyci_det_ratio(system: System) -> Timed:
         problem.compute_overlap(numbers, "S")
         problem.compute_overlap_deriv(numbers, "S")
         return {}
+
+    return timed
+
+
+def preset(*overrides: str) -> Callable[[System], Timed]:
+    """A command line as shipped. Its own clock runs from integrals in memory to the answer."""
+
+    def prepare(system: System) -> Timed:
+        def timed() -> Answer:
+            with tempfile.TemporaryDirectory() as directory:
+                trainer = [f"trainer.seed={system.seed}", f"trainer.device={system.device}", "trainer.progress=false"]
+                return ft.run([*overrides, *trainer, f"hydra.run.dir='{directory}'"]).to_dict()
+
+        return timed
+
+    return prepare
+
+
+def pyci_heat_bath(system: System) -> Timed:
+    import pyci
+
+    hamiltonian, sector = _pyci_hamiltonian(system), system.ham.sector
+
+    def timed() -> Answer:
+        ham, wavefunction = hamiltonian(), pyci.fullci_wfn(sector.n_orbitals, sector.n_alpha, sector.n_beta)
+        wavefunction.add_hartreefock_det()
+        operator = pyci.sparse_op(ham, wavefunction)
+        energies, vectors = operator.solve(n=1)
+        while pyci.add_hci(ham, wavefunction, vectors[0], eps=5e-4):
+            operator.update(ham, wavefunction)
+            energies, vectors = operator.solve(n=1, tol=1e-9)
+        return {"energy": energies[0], "n_determinants": len(wavefunction)}
 
     return timed

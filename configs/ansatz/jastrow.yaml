@@ -1,0 +1,4 @@
+_target_: fanci_torch.ansatz.Jastrow
+decay: 0.0
+init_from: null
+freeze: false

@@ -1,0 +1,9 @@
+defaults:
+  - apg@model
+  - _self_
+
+_target_: fanci_torch.ansatz.Neural
+hidden: [64]
+rank: 16
+init_from: null
+freeze: false

@@ -1,0 +1,11 @@
+defaults:
+  - mps@model
+  - _self_
+
+_target_: fanci_torch.ansatz.Neural
+model:
+  bond_dim: 4
+hidden: [64]
+rank: 16
+init_from: null
+freeze: false

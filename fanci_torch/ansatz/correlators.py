@@ -1,0 +1,86 @@
+"""Functions of the occupations that mainly serve as factors. Each sums logarithms, so that it cannot overflow."""
+
+import torch
+from torch import Tensor, nn
+
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.mlp import excitation_pattern
+from fanci_torch.ansatz.parameters import model_dtype
+from fanci_torch.determinants.sector import Sector
+from fanci_torch.errors import InputError, require_int, require_real
+from fanci_torch.memory import CPU
+
+
+class Jastrow(Ansatz):
+    """f(m) = exp(Σ_{p≤q} J_pq x_p x_q), with x = m - reference. It is positive while J is real.
+
+    `couplings` is the upper triangle of J by rows. f starts at exp(-decay × excitation rank).
+    """
+
+    def __init__(self, sector: Sector, decay: float = 0.0) -> None:
+        super().__init__(sector)
+        first, second = torch.triu_indices(sector.n_spin_orbitals, sector.n_spin_orbitals, device=CPU)
+        self.couplings = nn.Parameter((first == second).double() * -require_real("decay", decay) / 2)
+
+    def _plan(self, occ: Tensor) -> Tensor:
+        return excitation_pattern(self.sector, occ)
+
+    def _evaluate(self, plan: Tensor) -> Tensor:
+        size, change = plan.shape[1], plan.to(self.couplings.dtype)
+        first, second = torch.triu_indices(size, size, device=plan.device)
+        matrix = self.couplings.new_zeros(size * size).scatter(0, first * size + second, self.couplings)
+        return ((change @ matrix.view(size, size)) * change).sum(1).exp()
+
+
+class RBM(Ansatz):
+    """f(m) = exp(a·x) Π_j cosh(b_j + W_j·x) / cosh(b_j), with x = m - reference and `density` × 2K hidden units.
+
+    A real one is positive, so it suits a factor or a sign-free model. `is_complex` gives it phases.
+    """
+
+    def __init__(
+        self, sector: Sector, density: int = 2, is_complex: bool = False, decay: float = 0.0, noise: float = 0.05
+    ) -> None:
+        super().__init__(sector)
+        size, dtype = sector.n_spin_orbitals, torch.complex128 if is_complex else torch.float64
+        self.hidden = nn.Linear(size, require_int("density", density, 1) * size, dtype=dtype, device=CPU)
+        for parameter in self.hidden.parameters():
+            parameter.data.normal_(std=require_real("noise", noise, 0))
+        self.visible = nn.Parameter(require_real("decay", decay) * (sector.reference.double() - 0.5).to(dtype))
+
+    def _plan(self, occ: Tensor) -> Tensor:
+        return excitation_pattern(self.sector, occ)
+
+    def _evaluate(self, plan: Tensor) -> Tensor:
+        change = plan.to(self.visible.dtype)
+        logarithm = _log_cosh(self.hidden(change)) - _log_cosh(self.hidden(torch.zeros_like(change)))
+        return (change @ self.visible + logarithm.sum(1)).exp()
+
+    def _bytes_per_determinant(self) -> int:
+        return 256 * self.hidden.out_features
+
+    @property
+    def _suits_kernel_steps(self) -> bool:
+        return True
+
+
+def _log_cosh(angle: Tensor) -> Tensor:
+    """log(2 cosh), from the half plane in which the exponential decays."""
+    angle = torch.where(angle.real < 0, -angle, angle)
+    return angle + torch.log1p(torch.exp(-2 * angle))
+
+
+class Network(Ansatz):
+    """f(m) = module(m), or exp(module(m)) with `log=True`, for any module from floats (n, 2K) to (n,) or (n, 1)."""
+
+    def __init__(self, sector: Sector, module: nn.Module, log: bool = False) -> None:
+        super().__init__(sector)
+        if not isinstance(module, nn.Module):
+            raise InputError(f"Network wraps a torch.nn.Module, not {module!r}.")
+        # Dropout and batch statistics would make an overlap depend on more than its determinant.
+        self.module, self._log = module.double().eval(), log
+
+    def overlap(self, occ: Tensor) -> Tensor:
+        values = self.module(occ.to(model_dtype(self)))
+        values = values[:, 0] if values.shape[1:] == (1,) else values
+        return values.exp() if self._log else values

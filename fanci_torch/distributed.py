@@ -1,0 +1,86 @@
+"""One run over the processes of `torchrun`.
+
+Every process holds the same parameters and takes the same steps. The determinants are shared out where the model
+is evaluated, and the results gathered.
+"""
+
+import atexit
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+def world_size() -> int:
+    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+
+
+def rank() -> int:
+    """Known from the environment even before the processes have met."""
+    return dist.get_rank() if world_size() > 1 else int(os.environ.get("RANK", 0)) * _is_launched()
+
+
+def _is_launched() -> bool:
+    return int(os.environ.get("WORLD_SIZE", 1)) > 1 and "MASTER_ADDR" in os.environ
+
+
+def join(device: torch.device) -> torch.device:
+    """Meet the other processes, if there are any, and return this one's device."""
+    if not _is_launched():
+        return device
+    if device.type == "cuda":
+        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        torch.cuda.set_device(device)
+    if not dist.is_initialized():
+        dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo")
+        atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+    return device
+
+
+def agree(tensor: Tensor) -> Tensor:
+    """Overwrite `tensor` with that of rank 0."""
+    if world_size() > 1:
+        shared = tensor.contiguous()
+        dist.broadcast(shared, 0)
+        tensor.copy_(shared)
+    return tensor
+
+
+def own_rows(rows: Tensor) -> Tensor:
+    return rows.tensor_split(world_size())[rank()]
+
+
+def gather_rows(local: Tensor, count: int) -> Tensor:
+    """The inverse of `own_rows`, for `count` rows in all."""
+    whole = local.new_zeros((count, *local.shape[1:]))
+    own_rows(whole).copy_(local)
+    dist.all_reduce(whole)
+    return whole
+
+
+def gather_values(evaluate: Callable[[], Tensor], count: int, parameters: Sequence[Tensor]) -> Tensor:
+    """`gather_rows(evaluate())`, whose gradient by `parameters` is summed over the processes."""
+    if not (torch.is_grad_enabled() and parameters):
+        return gather_rows(evaluate().detach(), count)
+    return _Gather.apply(evaluate, count, *parameters)
+
+
+class _Gather(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, evaluate: Callable[[], Tensor], count: int, *parameters: Tensor) -> Tensor:
+        with torch.enable_grad():
+            ctx.local, ctx.parameters = evaluate(), parameters
+        return gather_rows(ctx.local.detach(), count)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        own = torch.autograd.grad(
+            ctx.local, ctx.parameters, own_rows(gradients[0]), allow_unused=True, materialize_grads=True
+        )
+        summed = [gradient.resolve_conj().clone(memory_format=torch.contiguous_format) for gradient in own]
+        for gradient in summed:
+            dist.all_reduce(gradient)
+        return None, None, *summed

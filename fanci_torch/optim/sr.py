@@ -1,0 +1,169 @@
+"""Stochastic reconfiguration, and the Gauss-Newton step in kernel form."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.tangents import Tangents, real_rows
+from fanci_torch.errors import IncompatibleError, InputError, require_int, require_positive, require_real
+from fanci_torch.losses.base import Evaluation, Loss, Objective, project_out
+from fanci_torch.losses.variational import Energy
+from fanci_torch.optim.base import CarriesOn, Optimizer, Report, Stepper, longest_stride
+from fanci_torch.optim.damping import damped_solver
+
+# The most that one step may change the normalised state, to first order.
+_LONGEST_CHANGE = 0.3
+
+
+class SR(Optimizer):
+    """Finds the step δ for which J δ best fits a wanted change of the state, with J the derivatives of ψ.
+
+    With `gap=None` the change is -lr (H - E) ψ, which is stochastic reconfiguration. Otherwise each element is
+    divided by max(H_mm - E, 0) + gap, which is Gauss-Newton with the diagonal of H. The damped equations are solved
+    over the parameters or over the determinants, whichever are fewer; J Jᵀ comes from the inputs and output
+    gradients of linear layers, and never from J.
+
+    Args:
+        lr: by default 1 with a gap on a listed space, and 0.05 otherwise.
+        gap: `auto` is 0.3 on a listed space and None with samples.
+        damping: fixed with samples. On a listed space it adapts, so that the energy falls at every step.
+        rows: the most determinants in one fit; on a listed space the weightiest are drawn.
+        momentum: how much of the last step the fit starts from.
+    """
+
+    _default_max_steps = 1000
+    _takes_samples = True
+
+    def __init__(
+        self,
+        lr: float | None = None,
+        gap: float | str | None = "auto",
+        damping: float = 1e-3,
+        rows: int = 1000,
+        momentum: float = 0.9,
+    ) -> None:
+        self.lr = None if lr is None else require_positive("lr", lr)
+        self.gap = gap if gap in (None, "auto") else require_positive("gap", gap)
+        self.damping, self.rows = require_positive("damping", damping), require_int("rows", rows, 2)
+        self.momentum = require_real("momentum", momentum, 0)
+        if momentum >= 1:
+            raise InputError(f"momentum must be below 1, not {momentum}.")
+
+    def _check(self, model: Ansatz, loss: Loss) -> None:
+        if not isinstance(loss, Energy):
+            raise IncompatibleError(
+                f"SR minimises the energy, and the loss is {loss}.\nUse loss=energy, or optimizer=gauss_newton."
+            )
+
+    def _start(self, objective: Objective, max_steps: int) -> Stepper:
+        return _Stepper(objective, self)
+
+
+class _Stepper(CarriesOn):
+    def __init__(self, objective: Objective, settings: SR) -> None:
+        self._settings, self._damping, self.searches = settings, settings.damping, not objective.is_stochastic
+        self._gap = settings.gap if not isinstance(settings.gap, str) else 0.3 if self.searches else None
+        self._lr = settings.lr or (1.0 if self._gap and self.searches else 0.05)
+        self._last = torch.zeros_like(objective.parameters.get())
+        self.rebind(objective)
+
+    @torch.no_grad()
+    def _measure(self, evaluation: Evaluation | None = None) -> None:
+        self._here, self._geometry = evaluation or self._objective.evaluate(), self._objective.geometry()
+        self._tangents = self._geometry.tangents.scaled(self._geometry.scale)
+        self._gradient = 2 * self._tangents.transposed_times(real_rows(self._here.residual))
+        self.report = Report.of(self._here, self._gradient)
+
+    @torch.no_grad()
+    def step(self) -> bool:
+        parameters = self._objective.parameters
+        origin, propose = parameters.get(), self._proposals()
+        for attempt in range(12):
+            step = propose(self._damping, attempt == 0)
+            if step is not None:
+                step *= min(1.0, longest_stride(origin, step))
+                parameters.set(origin + step)
+                trial = self._objective.evaluate()
+                if not self.searches or float(trial.value) < self.report.loss:
+                    self._last = step
+                    self._damping *= 0.7 if self.searches and attempt == 0 else 1
+                    self._measure(trial)
+                    return True
+            self._damping *= 3
+        parameters.set(origin)
+        return False
+
+    def _proposals(self) -> Callable[[float, bool], Tensor | None]:
+        """The function that gives a step for a damping, with or without the last step's help."""
+        tangents, scale, state, diagonal = self._geometry
+        gaps = (diagonal - self._here.energy).clamp(min=0) + self._gap if self._gap else torch.ones_like(diagonal)
+        weights, wanted = gaps.sqrt(), -self._lr * self._here.residual / gaps
+        if len(state) > self._settings.rows:
+            # Drawn rather than taken from the top, so that in time every determinant has its say.
+            importance = gaps * (state.abs().square() + wanted.abs().square())
+            chosen = (importance / torch.empty_like(importance).exponential_()).topk(self._settings.rows).indices
+            tangents, (scale, state, weights, wanted) = (
+                tangents.rows(chosen),
+                (v[chosen] for v in (scale, state, weights, wanted)),
+            )
+        solver = _DampedFit(tangents.scaled(scale * weights), state * weights, len(self._last))
+
+        def propose(damping: float, remembers: bool) -> Tensor | None:
+            guess = self._last * (self._settings.momentum * remembers)
+            correction = solver.solve(real_rows(wanted * weights) - solver.change(guess), damping)
+            if correction is None:
+                return None
+            step = guess + correction
+            if self._gap and self.searches:
+                within_fit = solver.solve(solver.change(self._gradient), damping)
+                assert within_fit is not None
+                step = self._best_mixture([step, self._last, self._gradient - within_fit], damping)
+            size = (solver.change(step) / weights.repeat(1 + state.is_complex())).norm()
+            return step * (_LONGEST_CHANGE / size).clamp(max=1)
+
+        return propose
+
+    def _best_mixture(self, directions: list[Tensor], damping: float) -> Tensor:
+        """The Gauss-Newton step within a few directions, with the true H and all determinants.
+
+        The fit sees only some determinants and the diagonal of H, so by itself it need not lower the energy.
+        """
+        state, basis = self._geometry.state, torch.stack(directions, dim=1)
+        basis = basis / basis.norm(dim=0).clamp(min=torch.finfo(basis.dtype).tiny)
+        changes = torch.stack([self._tangents.times(direction) for direction in basis.unbind(1)], dim=1)
+        changes = project_out(state, torch.complex(*changes.chunk(2)) if state.is_complex() else changes)
+        curvature = (changes.mH @ (self._objective.block.apply(changes) - self._here.energy * changes)).real
+        values, vectors = torch.linalg.eigh(curvature + damping * basis.T @ basis)
+        # Far from the ground state the curvature can be negative, and the directions can coincide.
+        values = values.abs().clamp(min=1e3 * torch.finfo(values.dtype).eps * values.abs().max())
+        return -self._lr * basis @ (vectors @ ((self._gradient @ basis / 2) @ vectors / values))
+
+
+class _DampedFit:
+    """Minimises |P (J δ - b)|² + λ |δ|², where P removes a change of the state's norm or phase."""
+
+    def __init__(self, tangents: Tangents, state: Tensor, n_parameters: int) -> None:
+        unit = state / state.norm()
+        self._free = torch.stack([real_rows(unit), real_rows(1j * unit)] if unit.is_complex() else [unit], dim=1)
+        self._tangents, self._is_tall = tangents, n_parameters < len(self._free)
+        if self._is_tall:
+            matrix = self._project(tangents.matrix())
+            self._gram = matrix.T @ matrix
+        else:
+            self._gram = self._project(self._project(tangents.gram()).T)
+
+    def _project(self, rows: Tensor) -> Tensor:
+        return rows - self._free @ (self._free.T @ rows)
+
+    def change(self, step: Tensor) -> Tensor:
+        return self._project(self._tangents.times(step))
+
+    def solve(self, wanted: Tensor, damping: float) -> Tensor | None:
+        solve, wanted = damped_solver(self._gram, damping), self._project(wanted)
+        if solve is None:
+            return None
+        if self._is_tall:
+            return solve(self._tangents.transposed_times(wanted))
+        return self._tangents.transposed_times(self._project(solve(wanted)))
