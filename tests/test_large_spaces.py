@@ -114,15 +114,15 @@ def test_sampled_energies_agree_with_exact_ones_within_their_error_bars(name):
 @pytest.mark.parametrize(
     ("make", "n_samples", "options"),
     [
-        (A.Backflow, 256, {"max_steps": 200}),
+        (A.Backflow, 1024, {"max_steps": 150}),
         (A.Transformer, 10**6, {"max_steps": 150}),
-        (A.Backflow, 256, {"optimizer": "adam", "max_steps": 400}),
+        (A.Backflow, 1024, {"optimizer": "adam", "max_steps": 400}),
     ],
     ids=["metropolis", "exact", "adam"],
 )
 def test_sampling_trains(make, n_samples, options):
     ham = ft.systems.hubbard(4, orbitals="site")
-    result = ft.train(make(ham.sector), ham, space=Sampled(n_samples, 256, 2), **options)
+    result = ft.train(make(ham.sector), ham, space=Sampled(n_samples, 512, 2), **options)
     expected = ft.train(A.CI(ham.sector), ham).energy
     assert rayleigh_quotient(result.model, ham) == pytest.approx(expected, rel=0.01)
 

@@ -37,8 +37,9 @@ class _Layer(nn.Module):
 class Transformer(Ansatz):
     """f(n) = Π_k a_k(n_k | n_0 ... n_k-1) over the spatial orbitals, with n = n_α + 2 n_β, as for an MPS.
 
-    Each a_k is a unit vector with signs, and is 0 for a state from which the sector's electrons and irrep cannot
-    be completed. So Σ |f|² = 1 exactly. At the start a_k favours the reference by exp(`decay`) for each electron.
+    Each a_k is a unit vector of sines and cosines, so its signs change smoothly. It is 0 for a state from which the
+    sector's electrons and irrep cannot be completed, so Σ |f|² = 1 exactly.
+    At the start a_k favours the reference by exp(`decay`) for each electron.
     """
 
     def __init__(self, sector: Sector, width: int = 32, n_layers: int = 2, heads: int = 4, decay: float = 1.0) -> None:
@@ -49,14 +50,16 @@ class Transformer(Ansatz):
         self.embed = _linear(4 * size, width)
         nn.init.normal_(self.embed.weight)
         self.layers = nn.ModuleList(_Layer(width, heads) for _ in range(require_int("n_layers", n_layers)))
-        self.head = _linear(width, 4)
+        self.head = _linear(width, 3)
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
-        spins = torch.tensor([[0, 0], [1, 0], [0, 1], [1, 1]], device=CPU)
-        moved = (spins != sector.reference.view(2, -1).T[:, None]).sum(2)
+        # For each orbital, the angles of alpha and of beta twice.
+        odds = require_real("decay", decay) * (
+            2 * sector.reference.double().view(2, -1).repeat_interleave(2, dim=0)[1:].T - 1
+        )
         self._prior: Tensor
         self._successor: Tensor
-        self.register_buffer("_prior", (-require_real("decay", decay) * moved.double()).exp(), persistent=False)
+        self.register_buffer("_prior", odds.exp().atan(), persistent=False)
         self.register_buffer("_successor", _successors(sector), persistent=False)
 
     def _plan(self, occ: Tensor) -> Tensor:
@@ -77,9 +80,11 @@ class Transformer(Ansatz):
         tokens = self.embed(is_token.to(self.embed.weight.dtype))
         for layer in self.layers:
             tokens = layer(tokens)
-        # Linear, not exponential, so that an amplitude of the wrong sign can pass through zero.
-        amplitudes = (self._prior[:length] + self.head(tokens) / 4) * allowed
-        return amplitudes / torch.linalg.vector_norm(amplitudes, dim=2, keepdim=True)
+        angles = self._prior[:length] + self.head(tokens) / 4
+        # The first angle decides alpha, and the others decide beta for each alpha.
+        by_alpha = allowed.unflatten(2, (2, 2)).mT
+        alpha = _branches(angles[:, :, 0], by_alpha.any(3))
+        return (alpha[..., None] * _branches(angles[:, :, 1:], by_alpha)).mT.flatten(2)
 
     def _evaluate(self, plan: Tensor) -> Tensor:
         states = plan[:, :, 0]
@@ -115,6 +120,12 @@ class Transformer(Ansatz):
     @property
     def _suits_kernel_steps(self) -> bool:
         return True
+
+
+def _branches(angles: Tensor, allowed: Tensor) -> Tensor:
+    """(..., 2): the unit vector (cos, sin), or the one branch that is allowed. An imaginary part is a phase."""
+    second = angles.real.sin() * (1j * angles.imag).exp() if angles.is_complex() else angles.sin()
+    return torch.where(allowed.all(-1, keepdim=True), torch.stack([angles.real.cos(), second], dim=-1), allowed)
 
 
 def _successors(sector: Sector) -> Tensor:

@@ -27,8 +27,10 @@ class SR(Optimizer):
 
     Args:
         lr: by default 1 with a gap on a listed space, and 0.05 otherwise.
-        gap: `auto` is 0.3 on a listed space and None with samples.
-        damping: fixed with samples. On a listed space it adapts, so that the energy falls at every step.
+        gap: `auto` is 0.3 on a listed space. With samples it is None, but for dividing the change of a
+            determinant far above the mean by 1 + lr (H_mm - mean).
+        damping: on a listed space it adapts, so that the energy falls at every step. With samples it is the
+            least, and rises while steps are far from linear.
         rows: the most determinants in one fit; on a listed space the weightiest are drawn.
         momentum: how much of the last step the fit starts from.
     """
@@ -40,9 +42,9 @@ class SR(Optimizer):
         self,
         lr: float | None = None,
         gap: float | str | None = "auto",
-        damping: float = 1e-3,
+        damping: float = 1e-2,
         rows: int = 1000,
-        momentum: float = 0.9,
+        momentum: float = 0.5,
     ) -> None:
         self.lr = None if lr is None else require_positive("lr", lr)
         self.gap = gap if gap in (None, "auto") else require_positive("gap", gap)
@@ -85,20 +87,34 @@ class _Stepper(CarriesOn):
             if step is not None:
                 step *= min(1.0, longest_stride(origin, step))
                 parameters.set(origin + step)
-                trial = self._objective.evaluate()
-                if not self.searches or float(trial.value) < self.report.loss:
-                    self._last = step
-                    self._damping *= 0.7 if self.searches and attempt == 0 else 1
+                trial = self._objective.evaluate() if self.searches else None
+                if float(trial.value) < self.report.loss if trial else self._is_nearly_linear(step):
+                    floor = 0 if self.searches else self._settings.damping
+                    self._last, self._damping = step, max(floor, self._damping * (0.7 if attempt == 0 else 1))
                     self._measure(trial)
                     return True
             self._damping *= 3
         parameters.set(origin)
         return False
 
+    def _is_nearly_linear(self, step: Tensor) -> bool:
+        """Whether the sampled overlaps moved about as J predicts; the noise hides whether the energy fell."""
+        _, scale, state, _ = self._geometry
+        moved, predicted = self._objective.amplitudes() * scale, self._tangents.times(step)
+        predicted = torch.complex(*predicted.chunk(2)) if state.is_complex() else predicted
+        predicted = predicted - state * torch.vdot(state, predicted)
+        return bool((moved / torch.vdot(state, moved) - state - predicted).norm() <= 0.5 * predicted.norm() + 1e-4)
+
     def _proposals(self) -> Callable[[float, bool], Tensor | None]:
         """The function that gives a step for a damping, with or without the last step's help."""
         tangents, scale, state, diagonal = self._geometry
-        gaps = (diagonal - self._here.energy).clamp(min=0) + self._gap if self._gap else torch.ones_like(diagonal)
+        if self._gap:
+            gaps = (diagonal - self._here.energy).clamp(min=0) + self._gap
+        elif self._settings.gap == "auto":
+            # Implicit in the diagonal, or a core excitation would make any useful lr unstable.
+            gaps = 1 + self._lr * (diagonal - state.abs().square() @ diagonal).clamp(min=0)
+        else:
+            gaps = torch.ones_like(diagonal)
         weights, wanted = gaps.sqrt(), -self._lr * self._here.residual / gaps
         if len(state) > self._settings.rows:
             # Drawn rather than taken from the top, so that in time every determinant has its say.

@@ -63,12 +63,12 @@ CASES = {
     "apg_mlp_h8": _hybrid("apg", A.APG),
     "mps_mlp_h8": _hybrid("mps", A.MPS),
     "ccsd_mlp_h8": _hybrid("ccsd", lambda sector: A.CC(sector, noise=0.01)),
-    "backflow_c2": _network(_C2, "system=c2", 30, ["backflow", "compact"], _FCI),
-    "networks_n2": _network(_N2, "system=n2 system.r=2.0", 25, ["backflow", "neural_agp", "neural_cc"], _FCI),
+    "backflow_c2": _network(_C2, "system=c2", 25, ["backflow", "compact"], _FCI),
+    "networks_n2": _network(_N2, "system=n2 system.r=2.0", 20, ["backflow", "neural_agp", "neural_cc"], _FCI),
     "selected_li2o": _network(
         _LI2O,
         "system=li2o space=selected trainer.pt2=true",
-        70,
+        60,
         ["backflow"],
         Side("PyCI heat bath", solvers.pyci_heat_bath),
     ),
@@ -77,7 +77,9 @@ CASES = {
         [
             Side(
                 "backflow",
-                solvers.preset(*_HUBBARD.split(), "ansatz=backflow", "space=sampled", "trainer.max_seconds=400"),
+                solvers.preset(
+                    *_HUBBARD.split(), "ansatz=backflow", "space=sampled", "space.sweep=8", "trainer.max_seconds=300"
+                ),
                 is_seeded=True,
             )
         ],

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
 import fanci_torch as ft
+from benchmarks.curve import draw_curve
 
 SYSTEM = ["system=h_chain", "system.n=6", "system.r=1.5"]
 FAMILIES = {
@@ -56,9 +57,13 @@ def label_without_overlap(figure: Figure, points: list[tuple[str, int, float]]) 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/compare", description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path(__file__).parents[2] / "docs" / "h6.png")
+    parser.add_argument("--curve", action="store_true", help="draw the dissociation of N2 instead")
+    parser.add_argument("--directory", type=Path, default=Path(__file__).parents[2] / "docs")
     parser.add_argument("--max-steps", type=int, default=100)
     options = parser.parse_args()
+    if options.curve:
+        draw_curve(options.directory / "n2.png")
+        return
     exact = train("fci", 100)
     figure, points = Figure(figsize=(9, 6), layout="constrained"), []
     axes = figure.subplots()
@@ -80,7 +85,7 @@ def main() -> None:
     axes.margins(0.1)
     axes.legend(loc="lower left", frameon=False)
     label_without_overlap(figure, points)
-    figure.savefig(options.output)
+    figure.savefig(options.directory / "h6.png")
 
 
 if __name__ == "__main__":
