@@ -29,6 +29,11 @@ def test_cisd(name):
     assert energy("cisd", hamiltonian(name)) == oracle(ci.CISD(mean_field(name)).run(conv_tol=1e-11))
 
 
+def test_ci_over_an_excitation_space_stays_on_the_singlet_too():
+    result = ft.run(["system=n2", "system.r=2.0", "ansatz=ci", "space=excitation"])
+    assert result.energy == oracle(ci.CISD(mean_field("n2_stretched")).run(conv_tol=1e-11))
+
+
 @pytest.mark.parametrize(("name", "basis"), [*((name, "sto-3g") for name in CLOSED_SHELLS), ("h2o", "6-31g")])
 def test_ccsd(name, basis):
     assert energy("ccsd", hamiltonian(name, basis)) == oracle(cc.CCSD(mean_field(name, basis)).run(**TIGHT))

@@ -23,7 +23,10 @@ class CI(Ansatz):
     def __init__(self, sector: Sector, space: Space | None = None, noise: float = 0.0) -> None:
         super().__init__(sector)
         if not isinstance(space, Space | None):
-            raise InputError(f"CI takes a space such as ft.spaces.Excitation(2), not {space!r}.")
+            raise InputError(
+                f"CI spans a listed space such as ft.spaces.Excitation(2), not {space!r}.\n"
+                "For a selected or sampled space use ansatz=fci."
+            )
         self._space = space or Full()
         self._members = members(self._space, sector)
         count, reference = len(self._members), self._members.find(pack(sector.reference[None]))

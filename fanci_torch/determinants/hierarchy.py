@@ -32,5 +32,9 @@ class Hierarchy(Space):
     def _estimate(self, sector: Sector) -> int:
         return self._staircase(sector)._estimate(sector)
 
+    @property
+    def _is_cut_by_rank(self) -> bool:
+        return True
+
     def __repr__(self) -> str:
         return f"Hierarchy(level={self.level:g})"

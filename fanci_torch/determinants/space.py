@@ -38,6 +38,11 @@ class Space(Described, ABC):
         """Whether the rule alone shows that every member has seniority zero."""
         return False
 
+    @property
+    def _is_cut_by_rank(self) -> bool:
+        """Whether it is truncated around the reference, which favours states of other spins unevenly."""
+        return False
+
     def contains(self, sector: Sector, occ: Tensor) -> Tensor:
         """(n,): which rows of `occ` (n, 2K) are members."""
         return sector.contains(occ) & self._admits(sector, occ.bool())
@@ -82,6 +87,10 @@ class _Combination(Space):
 
     def _votes(self, sector: Sector, occ: Tensor) -> Tensor:
         return torch.stack([part._admits(sector, occ) for part in self._parts])
+
+    @property
+    def _is_cut_by_rank(self) -> bool:
+        return any(part._is_cut_by_rank for part in self._parts)
 
     def __repr__(self) -> str:
         return "(" + f" {self._symbol} ".join(map(repr, self._parts)) + ")"

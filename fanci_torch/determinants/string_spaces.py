@@ -74,6 +74,10 @@ class Excitation(_StringSpace):
             for alpha_rank in range(rank + 1):
                 yield excited(0, alpha_rank), excited(1, rank - alpha_rank)
 
+    @property
+    def _is_cut_by_rank(self) -> bool:
+        return True
+
     def __repr__(self) -> str:
         return f"Excitation(max_rank={self.max_rank})"
 

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.bitset import BitSet
-from fanci_torch.determinants.string_spaces import Excitation
 from fanci_torch.errors import IncompatibleError, require_choice, require_int
 from fanci_torch.hamiltonian.action import spin_averaged_energies
 from fanci_torch.hamiltonian.stored_block import square_matrix
@@ -23,7 +22,7 @@ class Davidson(Optimizer):
     """Finds an eigenvector of H on the space, keeping at most `subspace` vectors.
 
     `root="lowest"` seeks the lowest of any spin. `root="start"` seeks the lowest with the spin and symmetry of
-    the model's start. `auto` is `start` for an excitation space, where truncation can put a high-spin state
+    the model's start. `auto` is `start` for a space cut by rank, where truncation can put a high-spin state
     below the reference's, and `lowest` otherwise.
     """
 
@@ -46,7 +45,7 @@ class Davidson(Optimizer):
             )
 
     def _start(self, objective: Objective, max_steps: int) -> Stepper:
-        is_truncated = isinstance(objective.problem.space, Excitation)
+        is_truncated = objective.problem.space._is_cut_by_rank
         return _Stepper(objective, self.subspace, self.root == "start" or (self.root == "auto" and is_truncated))
 
 

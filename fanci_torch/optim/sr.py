@@ -88,7 +88,8 @@ class _Stepper(CarriesOn):
                 step *= min(1.0, longest_stride(origin, step))
                 parameters.set(origin + step)
                 trial = self._objective.evaluate() if self.searches else None
-                if float(trial.value) < self.report.loss if trial else self._is_nearly_linear(step):
+                is_good = float(trial.value) < self.report.loss if trial else self._is_nearly_linear(step)
+                if is_good:
                     floor = 0 if self.searches else self._settings.damping
                     self._last, self._damping = step, max(floor, self._damping * (0.7 if attempt == 0 else 1))
                     self._measure(trial)
@@ -97,12 +98,16 @@ class _Stepper(CarriesOn):
         parameters.set(origin)
         return False
 
+    def _state_changes(self, steps: Tensor) -> Tensor:
+        """(n, k): what each of the steps (P, k) adds to ψ, to first order."""
+        state = self._geometry.state
+        changes = torch.stack([self._tangents.times(step) for step in steps.unbind(1)], dim=1)
+        return project_out(state, torch.complex(*changes.chunk(2)) if state.is_complex() else changes)
+
     def _is_nearly_linear(self, step: Tensor) -> bool:
         """Whether the sampled overlaps moved about as J predicts; the noise hides whether the energy fell."""
         _, scale, state, _ = self._geometry
-        moved, predicted = self._objective.amplitudes() * scale, self._tangents.times(step)
-        predicted = torch.complex(*predicted.chunk(2)) if state.is_complex() else predicted
-        predicted = predicted - state * torch.vdot(state, predicted)
+        moved, predicted = self._objective.amplitudes() * scale, self._state_changes(step[:, None])[:, 0]
         return bool((moved / torch.vdot(state, moved) - state - predicted).norm() <= 0.5 * predicted.norm() + 1e-4)
 
     def _proposals(self) -> Callable[[float, bool], Tensor | None]:
@@ -146,10 +151,9 @@ class _Stepper(CarriesOn):
 
         The fit sees only some determinants and the diagonal of H, so by itself it need not lower the energy.
         """
-        state, basis = self._geometry.state, torch.stack(directions, dim=1)
+        basis = torch.stack(directions, dim=1)
         basis = basis / basis.norm(dim=0).clamp(min=torch.finfo(basis.dtype).tiny)
-        changes = torch.stack([self._tangents.times(direction) for direction in basis.unbind(1)], dim=1)
-        changes = project_out(state, torch.complex(*changes.chunk(2)) if state.is_complex() else changes)
+        changes = self._state_changes(basis)
         curvature = (changes.mH @ (self._objective.block.apply(changes) - self._here.energy * changes)).real
         values, vectors = torch.linalg.eigh(curvature + damping * basis.T @ basis)
         # Far from the ground state the curvature can be negative, and the directions can coincide.

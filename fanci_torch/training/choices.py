@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.parameters import RealParameters, model_dtype
+from fanci_torch.description import same_form
 from fanci_torch.determinants.seniority import Seniority
 from fanci_torch.determinants.space import Space, members
 from fanci_torch.determinants.string_spaces import Excitation, Full
@@ -63,7 +64,7 @@ def choose(model: Ansatz, space: Any, loss: Any, optimizer: Any, budget: int) ->
 
     if loss._is_variational:
         cutoff = space or Full()
-        space = support if space is None or space is support else support & space
+        space = support if space is None or same_form(space, support) else support & space
     else:
         cutoff, space = Full(), space or projection or support
     if optimizer is None:
