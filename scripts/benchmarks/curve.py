@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import fanci_torch as ft
 
-DISTANCES = [1.0, 1.1, 1.3, 1.6, 2.0, 2.2]
+DISTANCES = [1.0, 1.1, 1.3, 1.6, 1.8, 2.0]
 HYBRID_STEPS = 40
 
 
@@ -15,7 +15,9 @@ def _energy(name: str, distance: float) -> float:
     with tempfile.TemporaryDirectory() as directory:
         options = [f"trainer.max_steps={HYBRID_STEPS}"] if name == "neural_cc" else []
         options += ["trainer.progress=false", f"hydra.run.dir='{directory}'"]
-        return ft.run(["system=n2", f"system.r={distance}", f"ansatz={name}", *options]).energy
+        result = ft.run(["system=n2", f"system.r={distance}", f"ansatz={name}", *options])
+    # An unconverged variational energy is still a bound, and an unconverged projected one means nothing.
+    return result.energy if result.converged or result.energy_kind == "variational" else float("nan")
 
 
 def draw_curve(output: Path) -> None:
