@@ -100,14 +100,17 @@ def _find_class(name: str) -> type[Described]:
 
 def same_form(first: Described, second: Described) -> bool:
     """Whether both were built by the same call, apart from the starting noise."""
+    return same_description(describe(first), describe(second), ignoring={"noise"})
 
-    def equal(left: Any, right: Any) -> bool:
-        if isinstance(left, list | tuple) and isinstance(right, list | tuple):
-            return len(left) == len(right) and all(map(equal, left, right))
-        if isinstance(left, dict) and isinstance(right, dict):
-            return left.keys() == right.keys() and all(equal(left[key], right[key]) for key in left.keys() - {"noise"})
-        if isinstance(left, torch.Tensor) or isinstance(right, torch.Tensor):
-            return type(left) is type(right) and left.tolist() == right.tolist()
-        return bool(left == right)
 
-    return equal(describe(first), describe(second))
+def same_description(left: Any, right: Any, ignoring: set[str]) -> bool:
+    if isinstance(left, list | tuple) and isinstance(right, list | tuple):
+        return len(left) == len(right) and all(
+            same_description(*pair, ignoring) for pair in zip(left, right, strict=True)
+        )
+    if isinstance(left, dict) and isinstance(right, dict):
+        keys = left.keys() - ignoring
+        return left.keys() == right.keys() and all(same_description(left[key], right[key], ignoring) for key in keys)
+    if isinstance(left, torch.Tensor) or isinstance(right, torch.Tensor):
+        return type(left) is type(right) and left.tolist() == right.tolist()
+    return bool(left == right)

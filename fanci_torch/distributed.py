@@ -49,6 +49,15 @@ def agree(tensor: Tensor) -> Tensor:
     return tensor
 
 
+def largest(values: Sequence[float]) -> list[float]:
+    """The greatest that each value is in any process."""
+    if world_size() == 1:
+        return list(values)
+    tensor = torch.tensor(values, dtype=torch.float64, device="cpu")
+    dist.all_reduce(tensor, dist.ReduceOp.MAX)
+    return tensor.tolist()
+
+
 def own_rows(rows: Tensor) -> Tensor:
     return rows.tensor_split(world_size())[rank()]
 

@@ -14,6 +14,10 @@ class InputError(FanciError, ValueError):
     """A value, option or file is wrong."""
 
 
+class RunExistsError(InputError):
+    """A directory already holds a run."""
+
+
 class IncompatibleError(FanciError, ValueError):
     """A system, ansatz, space, loss and optimizer cannot work together."""
 
@@ -28,6 +32,10 @@ class SCFError(FanciError):
 
 class CheckpointError(FanciError):
     """A checkpoint cannot be read."""
+
+
+class WriteError(FanciError, OSError):
+    """A file cannot be written."""
 
 
 def require_int(name: str, value: object, minimum: int | None = 0) -> int:

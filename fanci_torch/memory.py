@@ -7,6 +7,7 @@ import resource
 from collections.abc import Iterator
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -22,6 +23,15 @@ def chunks(count: int, bytes_each: int, budget: int) -> Iterator[slice]:
     size = max(1, budget // max(1, bytes_each))
     for start in range(0, max(count, 1), size):
         yield slice(start, min(start + size, count))
+
+
+def moved(value: Any, device: torch.device) -> Any:
+    """`value` with each tensor in its dicts, lists and tuples on `device`."""
+    if isinstance(value, dict):
+        return {key: moved(item, device) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [moved(item, device) for item in value]
+    return value.detach().to(device) if isinstance(value, torch.Tensor) else value
 
 
 def require_memory(n_bytes: int, what: str, way_out: str, device: torch.device = CPU) -> None:

@@ -10,3 +10,7 @@ scf: rhf
 frozen_core: 0
 active: null
 max_scf_cycles: 100
+reference: null  # such as [0,1,4] or '22a0'; null is the mean field's
+irrep: null  # null is the reference's
+orbitals: canonical  # natural, localised, split_localised or a checkpoint
+order: null  # fiedler or a permutation

@@ -7,6 +7,10 @@ tolerance: null  # null suits the loss and the dtype
 loss_tolerance: null
 memory_gb: 2.0
 pt2: false
+optimize_orbitals: false
+orbital_kick: null  # radians; null is 0.05, or 0 for orbitals that are already optimised
+checkpoint_seconds: 60.0
+resume: null
 tensorboard: false
 callbacks: []
 progress: true

@@ -43,7 +43,7 @@ def size_consistency(
 def _far_apart(parts: list[Hamiltonian]) -> Hamiltonian:
     reference = torch.cat([part.sector.reference.view(2, -1) for part in parts], dim=1)
     size, (n_alpha, n_beta) = reference.shape[1], reference.sum(1).tolist()
-    is_restricted = all(part.two_body[0] is part.two_body[2] for part in parts)
+    is_restricted = all(part._is_restricted for part in parts)
     require_integral_memory(size, 1 if is_restricted else 3)
 
     def joined(spins: int) -> torch.Tensor:

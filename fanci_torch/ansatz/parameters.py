@@ -58,8 +58,10 @@ class RealParameters:
         for target, part in zip(targets, vector.split([target.numel() for target in targets]), strict=True):
             target.copy_(part.view(target.shape))
 
-    def gradient(self, value: Tensor) -> Tensor:
-        gradients = torch.autograd.grad(value, self.tensors, allow_unused=True, materialize_grads=True)
+    def gradient(self, value: Tensor, keep_graph: bool = False) -> Tensor:
+        gradients = torch.autograd.grad(
+            value, self.tensors, retain_graph=keep_graph, allow_unused=True, materialize_grads=True
+        )
         return self.select(_flatten(gradients))
 
 

@@ -18,7 +18,7 @@ from fanci_torch.memory import CPU
 from fanci_torch.training.checkpoint import load
 from fanci_torch.training.placement import resolve_device, resolve_dtype, seeded
 from fanci_torch.training.result import Result
-from fanci_torch.training.run_directory import RunDirectory
+from fanci_torch.training.run_directory import claim_directory
 from fanci_torch.training.trainer import train
 
 # `train` takes these from the job, not from the trainer group.
@@ -55,7 +55,7 @@ def _trainer_options(node: dict[str, Any], directory: str) -> dict[str, Any]:
     resolve_device(node["device"])
     resolve_dtype(node["dtype"])
     if not distributed.rank():
-        RunDirectory(directory, node["overwrite"])
+        claim_directory(directory, node["overwrite"], node["resume"])
     return build(node, "trainer")
 
 

@@ -67,7 +67,7 @@ def _occupations(determinants: Tensor | np.ndarray | Sequence[str | Sequence[int
         if isinstance(determinants, Tensor):
             rows = determinants.cpu().numpy()
         else:
-            rows = np.array([_spell_out(row) if isinstance(row, str) else row for row in determinants])
+            rows = np.array([spell_out(row) if isinstance(row, str) else row for row in determinants])
     except (TypeError, ValueError) as error:
         raise InputError(f"The determinants are not rows of one length.\n{_FORMAT}") from error
     if rows.ndim != 2 or not rows.size or rows.shape[1] % 2 or not np.isin(rows, (0, 1)).all():
@@ -75,7 +75,7 @@ def _occupations(determinants: Tensor | np.ndarray | Sequence[str | Sequence[int
     return torch.from_numpy(rows.astype(bool))
 
 
-def _spell_out(text: str) -> list[int]:
+def spell_out(text: str) -> list[int]:
     # A stray letter becomes -1, which the caller refuses.
     letters = text.lower().replace(" ", "")
     return [int(letter in filled) if letter in "2ab0" else -1 for filled in ("2a", "2b") for letter in letters]

@@ -8,6 +8,7 @@ from fanci_torch.determinants.space import Space, members
 from fanci_torch.hamiltonian.block import Block
 from fanci_torch.hamiltonian.connections import count_connections
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.hamiltonian.pair_block import PairBlock
 from fanci_torch.hamiltonian.stored_block import StoredBlock, connected_matrix, square_matrix
 from fanci_torch.hamiltonian.string_block import StringBlock
 from fanci_torch.memory import require_memory
@@ -35,18 +36,24 @@ def hamiltonian_block(
     paired = space._is_paired and (support is None or support._is_paired)
     n_rows, n_elements = space._estimate(sector), estimate_elements(ham, space, paired, support is None)
     use_strings = space._is_full and n_elements > STORED_FULL_SPACE_LIMIT
+    if paired:
+        n_bytes = _BYTES_PER_ELEMENT * (n_rows * sector.n_orbitals if support is None else n_elements)
+    else:
+        n_bytes = 16 * dtype.itemsize * n_rows if use_strings else _BYTES_PER_ELEMENT * n_elements
     require_memory(
-        16 * dtype.itemsize * n_rows if use_strings else _BYTES_PER_ELEMENT * n_elements,
+        n_bytes,
         f"The Hamiltonian on {space} with {sector}",
         "Use a smaller space (space=excitation, space=cas) or fewer orbitals (system.active).",
     )
     rows = columns = members(space, sector)
+    if paired:
+        return PairBlock(ham, rows, support, device, real, budget)
     if use_strings:
         return StringBlock(ham, rows, device, real, budget)
     if support is None or space._is_full:
-        matrix = square_matrix(ham, rows, paired, ham.reference_energy, budget)
+        matrix = square_matrix(ham, rows, False, ham.reference_energy, budget)
     else:
-        columns, matrix = connected_matrix(ham, rows, support, paired, budget)
+        columns, matrix = connected_matrix(ham, rows, support, budget)
     return StoredBlock(rows, columns, matrix.to(device, real))
 
 
@@ -72,7 +79,7 @@ def spin_averaged_energies(ham: Hamiltonian, determinants: BitSet) -> Tensor:
 
     Unlike the plain diagonal, this commutes with S² when the orbitals are restricted.
     """
-    if ham.two_body[0] is not ham.two_body[2]:
+    if not ham._is_restricted:
         return excitation_energies(ham, determinants)
     exchange = torch.einsum("pqqp->pq", ham.two_body[0]).clone().fill_diagonal_(0)
 

@@ -55,11 +55,49 @@ class Hamiltonian:
         return from_mean_field(mf, frozen_core, active)
 
     @staticmethod
-    def from_fcidump(path: str | os.PathLike[str], spin: int | None = None, symmetry: bool = True) -> "Hamiltonian":
-        """The Hamiltonian in an FCIDUMP file. `spin` (2S) overrides MS2; `symmetry=False` ignores ORBSYM."""
+    def from_fcidump(
+        path: str | os.PathLike[str],
+        spin: int | None = None,
+        symmetry: bool = True,
+        reference: Any = None,
+        irrep: int | str | None = None,
+        orbitals: str = "canonical",
+        order: str | Sequence[int] | None = None,
+    ) -> "Hamiltonian":
+        """The Hamiltonian in an FCIDUMP file. `spin` (2S) overrides MS2; `symmetry=False` ignores ORBSYM.
+
+        The other arguments are those of `arranged`.
+        """
         from fanci_torch.hamiltonian.fcidump import read_fcidump
 
-        return read_fcidump(path, spin, symmetry)
+        return read_fcidump(path, spin, symmetry).arranged(reference, irrep, orbitals, order)
+
+    def to_fcidump(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write an FCIDUMP file with Molpro's irrep numbers, and with IUHF=1 if the orbitals are unrestricted."""
+        from fanci_torch.hamiltonian.fcidump_writer import write_fcidump
+
+        write_fcidump(self, path, overwrite)
+
+    def arranged(
+        self,
+        reference: Any = None,
+        irrep: int | str | None = None,
+        orbitals: str = "canonical",
+        order: str | Sequence[int] | None = None,
+    ) -> "Hamiltonian":
+        """The same system with these choices, made in this order.
+
+        Args:
+            reference: a string such as `2ab0`, the doubly occupied orbitals, the orbitals of each spin, or 2K
+                occupations.
+            irrep: the name of an irrep; a low determinant that has it becomes the reference.
+            orbitals: `canonical` leaves them as they are; or `natural` (MP2), `localised`, `split_localised`.
+            order: `fiedler`, which suits an MPS, or a permutation.
+        """
+        from fanci_torch.hamiltonian.orbital_choice import choose_orbitals
+        from fanci_torch.hamiltonian.reference import choose_state
+
+        return choose_orbitals(choose_state(self, reference, irrep), orbitals, order)
 
     def with_reference(self, reference: Sequence[int] | Tensor) -> "Hamiltonian":
         """The same integrals in the sector of another determinant (2K,): an ion, or another spin or irrep."""
@@ -67,6 +105,10 @@ class Hamiltonian:
         n_alpha, n_beta = sum(occ[: old.n_orbitals]), sum(occ[old.n_orbitals :])
         sector = Sector(old.n_orbitals, n_alpha, n_beta, occ, old.irreps, old._irrep_names, old.point_group)
         return Hamiltonian(sector, self.one_body, self.two_body, self.core_energy, self.orbitals)
+
+    @property
+    def _is_restricted(self) -> bool:
+        return self.two_body[0] is self.two_body[1] is self.two_body[2]
 
     @cached_property
     def reference_energy(self) -> float:

@@ -20,11 +20,7 @@ ABELIAN_SUBGROUP = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
 def from_mean_field(mf: Any, frozen_core: int, active: int | Sequence[int] | None) -> Hamiltonian:
     coefficients, occupations = _orbitals(mf)
     core, kept = _partition(occupations, frozen_core, active)
-    require_integral_memory(len(kept), 2 * len(coefficients) - 1)
-    # PySCF's threads add in an order that varies, which would give one seed different results.
-    with lib.with_omp_threads(1):
-        core_energy, one_body = _fold_core(mf, coefficients, core, kept)
-        two_body = _two_body(mf, [block[:, kept] for block in coefficients])
+    one_body, two_body, core_energy = integrals_over(mf, coefficients, core, kept)
     orbitals = {
         "coefficients": torch.from_numpy(np.array(mf.mo_coeff, dtype=float)),
         "core": core,
@@ -43,6 +39,15 @@ def from_mean_field(mf: Any, frozen_core: int, active: int | Sequence[int] | Non
     except BrokenSymmetryError:
         warnings.warn("The orbitals break the molecule's point group, so it is not used.", stacklevel=3)
         return build()
+
+
+def integrals_over(mf: Any, coefficients: list[np.ndarray], core: list[int], kept: list[int]) -> tuple[Any, Any, float]:
+    """The one- and two-electron integrals over the `kept` orbitals, and the energy of the nuclei and the core."""
+    require_integral_memory(len(kept), 2 * len(coefficients) - 1)
+    # PySCF's threads add in an order that varies, which would give one seed different results.
+    with lib.with_omp_threads(1):
+        core_energy, one_body = _fold_core(mf, coefficients, core, kept)
+        return one_body, _two_body(mf, [block[:, kept] for block in coefficients]), core_energy
 
 
 def _orbitals(mf: Any) -> tuple[list[np.ndarray], np.ndarray]:

@@ -29,10 +29,15 @@ def molecule(
     frozen_core: int = 0,
     active: int | Sequence[int] | None = None,
     max_scf_cycles: int = 100,
+    reference: Any = None,
+    irrep: str | None = None,
+    orbitals: str = "canonical",
+    order: str | Sequence[int] | None = None,
 ) -> Hamiltonian:
     """The Hamiltonian of `atoms`, as (symbol, (x, y, z)) in Ångström.
 
-    `spin` is 2S, by default the lowest possible. `scf="rhf"` gives ROHF for an open shell.
+    `spin` is 2S, by default the lowest possible. `scf="rhf"` gives ROHF for an open shell. The last four arguments are
+    those of `Hamiltonian.arranged`.
     """
     method = require_choice("scf", str(scf).lower(), _METHODS)
     for name, flag in [("cart", cart), ("symmetry", symmetry)]:
@@ -40,7 +45,7 @@ def molecule(
             raise InputError(f"{name} must be true or false, not {flag!r}.")
     mol = _build(check_atoms(atoms), str(basis), require_int("charge", charge, None), spin, cart, symmetry)
     mf = _converge(_METHODS[method](mol), require_int("max_scf_cycles", max_scf_cycles, 1))
-    return Hamiltonian.from_pyscf(mf, frozen_core, active)
+    return Hamiltonian.from_pyscf(mf, frozen_core, active).arranged(reference, irrep, orbitals, order)
 
 
 def _build(atoms: list[Atom], basis: str, charge: int, spin: int | None, cart: bool, symmetry: bool) -> Any:

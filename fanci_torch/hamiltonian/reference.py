@@ -1,13 +1,15 @@
-"""Finds the reference determinant when the orbitals come in no useful order."""
+"""The reference determinant: found among orbitals in no useful order, or chosen by the user."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
+from fanci_torch.determinants.explicit import spell_out
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError
-from fanci_torch.hamiltonian.hamiltonian import diagonal_form, mean_field_terms
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian, diagonal_form, mean_field_terms
+from fanci_torch.hamiltonian.rotation import groups
 from fanci_torch.memory import CPU
 
 
@@ -34,12 +36,7 @@ def find_reference(sector: Sector, one_body: Sequence[Tensor], two_body: Sequenc
             occ = swaps[costs.argmin()]
         found.append(occ)
     best = found[1] if cost(found[1]) < cost(found[0]) - 1e-8 else found[0]
-    if irrep is not None and int(sector.irrep_of(best)) != irrep:
-        raise InputError(
-            f"ISYM={irrep + 1} asks for an irrep that no high-spin reference determinant has.\n"
-            "Change system.spin, or use system.symmetry=false for the lowest state of any irrep."
-        )
-    return best
+    return best if irrep is None else _with_irrep(sector, best, irrep, (linear, quadratic))
 
 
 def _is_self_consistent(occ: Tensor, one_body: Sequence[Tensor], two_body: Sequence[Tensor], restricted: bool) -> bool:
@@ -64,3 +61,55 @@ def _swaps(occ: Tensor, restricted: bool) -> Tensor:
             swapped[row, spin, p], swapped[row, spin, q] = shells[spin, q], shells[spin, p]
         results.append(swapped.flatten(1))
     return torch.cat(results)
+
+
+def choose_state(ham: Hamiltonian, reference: object, irrep: int | str | None) -> Hamiltonian:
+    """`ham` in the sector of the user's `reference`, or of a low determinant of `irrep`."""
+    if reference is not None:
+        ham = ham.with_reference(_occupations(reference, ham.sector))
+    if irrep is None:
+        return ham
+    sector, names = ham.sector, {name.lower(): name for name in ham.sector._irrep_names or []}
+    if sector.irreps is None:
+        raise InputError(
+            f"irrep={irrep} needs point-group labels, and these orbitals have none.\nLeave the irrep out, or keep system.symmetry on."
+        )
+    label = sector.irrep_label(names.get(str(irrep).lower(), str(irrep)))
+    if reference is not None and label != sector.irrep:
+        raise InputError(f"The given reference has irrep {sector.irrep_name}, not {irrep}.\nLeave one of the two out.")
+    return ham.with_reference(_with_irrep(sector, sector.reference, label, diagonal_form(ham.one_body, ham.two_body)))
+
+
+def _with_irrep(sector: Sector, occ: Tensor, irrep: int, form: tuple[Tensor, Tensor]) -> Tensor:
+    """The lowest of the determinants of `irrep` that the fewest moves reach from `occ`."""
+    reached = occ[None]
+    for _ in range(4):
+        irreps, energies = sector.irrep_of(reached), (reached * (form[0] + 0.5 * reached.double() @ form[1])).sum(1)
+        lowest = [reached[group[energies[group].round(decimals=9).argmin()]] for group in groups(irreps)]
+        if found := [row for row in lowest if sector.irrep_of(row) == irrep]:
+            return found[0]
+        reached = torch.cat([reached[:1], *(_swaps(row, restricted=False) for row in lowest)])
+    raise InputError(
+        f"No determinant with {sector.n_alpha} alpha and {sector.n_beta} beta electrons has the irrep that was asked for.\n"
+        "Change system.irrep or system.spin, or use system.symmetry=false for the lowest state of any irrep."
+    )
+
+
+def _occupations(given: object, sector: Sector) -> list[int]:
+    """From a string such as 2ab0, 2K occupations, the doubly occupied orbitals, or the orbitals of each spin."""
+    size, occ = sector.n_orbitals, []
+    if isinstance(given, str | int):
+        occ = spell_out(str(given))
+    elif isinstance(given, Iterable):
+        items = given.tolist() if hasattr(given, "tolist") else list(given)
+        if len(items) == 2 and all(isinstance(item, Iterable) for item in items):
+            occ = [int(p in chosen) for chosen in map(sector.check_orbitals, items) for p in range(size)]
+        else:
+            occ = items if len(items) == 2 * size else [int(p in sector.check_orbitals(items)) for p in range(size)] * 2
+    total = sector.n_alpha + sector.n_beta
+    if len(occ) != 2 * size or any(value not in (0, 1) for value in occ) or sum(occ) != total:
+        raise InputError(
+            f"reference={given} does not put {total} electrons in {size} orbitals.\nList the doubly occupied orbitals "
+            "from 0, as [0,1,4], or those of each spin, as [[0,1,4],[0,1]], or give 2, a, b or 0 for each orbital."
+        )
+    return occ

@@ -40,11 +40,9 @@ def square_matrix(ham: Hamiltonian, rows: BitSet, paired: bool, shift: float, bu
     return _assemble([*parts, (diagonal.row, diagonal.row, diagonal.value)], len(rows), len(rows))
 
 
-def connected_matrix(
-    ham: Hamiltonian, rows: BitSet, support: Space, paired: bool, budget: int
-) -> tuple[BitSet, Tensor]:
+def connected_matrix(ham: Hamiltonian, rows: BitSet, support: Space, budget: int) -> tuple[BitSet, Tensor]:
     """The rows and every determinant of `support` that H connects to them, and H - E_ref between the two."""
-    parts = [*Connections(ham, paired).of(rows, budget), _diagonal(ham, rows, ham.reference_energy)]
+    parts = [*Connections(ham).of(rows, budget), _diagonal(ham, rows, ham.reference_energy)]
     elements = Elements(*(torch.cat(column) for column in zip(*parts, strict=True)))
     parts.clear()
     columns, column = BitSet.with_inverse(elements.bits, rows.n_bits)

@@ -24,6 +24,8 @@ class Problem:
     ham: Hamiltonian
     space: Space
     budget: int
+    # An objective of the same model and space, whose plan may serve again.
+    earlier: "Objective | None" = None
 
     def block(self, space: Space, support: Space | None) -> Block:
         model = self.model
@@ -61,15 +63,29 @@ class Objective(ABC):
     has_root = False
     # Whether each evaluation draws new samples.
     is_stochastic = False
+    is_penalised = False
 
     def __init__(self, problem: Problem, block: Block, determinants: BitSet) -> None:
         self.problem, self.block, self.determinants = problem, block, determinants
-        self.amplitudes = Amplitudes(problem.model, determinants.occupations(), problem.budget, sharded=True)
+        earlier, problem.earlier = problem.earlier, None
+        if earlier and earlier.determinants.bits.equal(determinants.bits):
+            self.amplitudes: Amplitudes = earlier.amplitudes
+        else:
+            self.amplitudes = Amplitudes(problem.model, determinants.occupations(), problem.budget, sharded=True)
         self.parameters = RealParameters(problem.model)
         self.n_determinants = len(block.rows)
 
     @abstractmethod
     def evaluate(self) -> Evaluation: ...
+
+    @property
+    def bare_block(self) -> Block:
+        """The block without any penalty."""
+        return self.block
+
+    def penalty(self) -> float:
+        """How much of the evaluation's energy is not <H>."""
+        return 0.0
 
     def linearise(self) -> Linearisation:
         raise NotImplementedError
@@ -84,6 +100,7 @@ class Loss(ABC):
 
     # A variational loss cuts the model off outside the space and reports its Rayleigh quotient.
     _is_variational = True
+    _is_penalised = False
 
     @abstractmethod
     def _bind(self, problem: Problem) -> Objective: ...

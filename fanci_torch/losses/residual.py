@@ -1,16 +1,23 @@
 """The projected Schrödinger equation."""
 
 import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.amplitudes import Amplitudes
-from fanci_torch.ansatz.parameters import model_dtype
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.parameters import as_real, model_dtype
+from fanci_torch.description import describe, rebuild
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.explicit import Explicit
 from fanci_torch.errors import IncompatibleError, require_choice
+from fanci_torch.hamiltonian.action import excitation_energies
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.losses.base import (
     Evaluation,
     Linearisation,
@@ -20,8 +27,11 @@ from fanci_torch.losses.base import (
     project_out,
     squared_norm,
 )
-from fanci_torch.losses.states import State, as_model, matching
+from fanci_torch.losses.states import State, as_model, from_terms, matching
 from fanci_torch.memory import CPU
+
+# Keeps a diagonal step finite where an excited determinant lies at or below the reference.
+_SMALLEST_GAP = 0.5
 
 
 class Residual(Loss):
@@ -49,7 +59,7 @@ class Residual(Loss):
 class ResidualObjective(Objective):
     def __init__(self, problem: Problem, loss: Residual) -> None:
         model, sector, space = problem.model, problem.ham.sector, problem.space
-        state_occ, state_values = _state_terms(problem, loss.state)
+        state_occ, state_values = self._state = _state_terms(problem, loss.state)
         # <Φ|H|Ψ> needs the rows of Φ's determinants, whether or not they have an equation.
         state_is_inside = bool(space.contains(sector, state_occ).all())
         block = problem.block(space if state_is_inside else space | Explicit(state_occ), model.support)
@@ -79,11 +89,36 @@ class ResidualObjective(Objective):
                 stacklevel=2,
             )
 
-    def _sides(self, values: Tensor) -> tuple[Tensor, Tensor]:
+    def record(self) -> dict[str, Any]:
+        """The equations as plain data, from which `restore_equations` sets them up again."""
+        energy = "free" if self._energy_is_free else "projected"
+        return {"space": describe(self.problem.space), "energy": energy, "state": list(self._state)}
+
+    @cached_property
+    def is_square(self) -> bool:
+        """Whether every equation but the reference's belongs to one parameter."""
+        terms = self.problem.model._leading_terms()
+        if terms is None:
+            return False
+        led = torch.cat([terms.occ, self.problem.ham.sector.reference[None].bool()])
+        return bool((BitSet(pack(led), led.shape[1]).find(self.equations.bits) >= 0).all())
+
+    def diagonal_steps(self, level_shift: float = 0.0) -> Callable[[Tensor], Tensor]:
+        """The map from r to the step (P,) that moves each amplitude by -r_m / (H_mm - E_ref + `level_shift`)."""
+        terms = self.problem.model._leading_terms()
+        assert terms is not None
+        equation = self.equations.find(pack(terms.occ))
+        gaps = excitation_energies(self.problem.ham, self.equations).clamp(min=_SMALLEST_GAP)
+        # An amplitude that symmetry forbids has no equation, and stays where it is.
+        scale = (equation >= 0) * terms.sign / (gaps[equation] + level_shift)
+        scale, equation = -scale.to(terms.parameter), equation.clamp(min=0).to(terms.parameter.device)
+        return lambda residual: self.parameters.select(as_real(scale * residual[equation]).flatten())
+
+    def sides(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """<m|H - E_ref|Ψ> and <m|Ψ> on the rows, for overlaps (columns,) or their derivatives (columns, P)."""
         return self.block.apply(values), values.index_select(0, self._row_columns)
 
-    def _solve(self, product: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def solve(self, product: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """E - E_ref, r and <Φ|Ψ>."""
         norm, projected = self._bra @ overlap, self._bra @ product
         product, overlap = product[self._equations], overlap[self._equations]
@@ -91,13 +126,13 @@ class ResidualObjective(Objective):
         return energy, (product - energy * overlap) / norm, norm
 
     def evaluate(self) -> Evaluation:
-        energy, residual, _ = self._solve(*self._sides(self.amplitudes()))
+        energy, residual, _ = self.solve(*self.sides(self.amplitudes()))
         return Evaluation(squared_norm(residual), energy.detach().real, residual.detach())
 
     def linearise(self) -> Linearisation:
-        product, overlap = self._sides(self.amplitudes().detach())
-        energy, residual, norm = self._solve(product, overlap)
-        d_product, d_overlap = self._sides(self.amplitudes.jacobian().to(overlap.dtype))
+        product, overlap = self.sides(self.amplitudes().detach())
+        energy, residual, norm = self.solve(product, overlap)
+        d_product, d_overlap = self.sides(self.amplitudes.jacobian().to(overlap.dtype))
         shifted = d_product.addcmul_(d_overlap, -energy)
         jacobian = shifted[self._equations].addr_(residual, self._bra @ d_overlap, alpha=-1)
         overlap = overlap[self._equations]
@@ -110,11 +145,16 @@ class ResidualObjective(Objective):
         return Linearisation(jacobian, jacobian)
 
 
+def restore_equations(record: dict[str, Any], model: Ansatz, ham: Hamiltonian, budget: int) -> Objective:
+    loss = Residual(record["energy"], from_terms(model.sector, *record["state"]))
+    return loss._bind(Problem(model, ham, rebuild(record["space"]), budget))
+
+
 def _state_terms(problem: Problem, state: State | None) -> tuple[Tensor, Tensor]:
     """The determinants (n, 2K) and coefficients (n,) of Φ."""
     sector = problem.ham.sector
     if state is None:
-        return sector.reference[None].bool(), torch.ones(1, device=CPU)
+        return sector.reference[None].bool(), torch.ones(1, dtype=torch.float64, device=CPU)
     model = as_model(state, sector)
     occ = model.support.occupations(sector)
     with torch.no_grad():

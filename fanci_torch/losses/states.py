@@ -37,13 +37,17 @@ def matching(values: Tensor, overlaps: Tensor) -> Tensor:
     return values.to(overlaps)
 
 
+def pyscf_strings(size: int, count: int) -> Tensor:
+    """(n, K), sorted by binary value, which is lexicographic order seen from the last orbital."""
+    return from_positions(combinations(size, count, CPU), size).flip(0, 1)
+
+
 def _from_ci_vector(vector: Tensor, sector: Sector) -> CI:
     size, counts = sector.n_orbitals, (sector.n_alpha, sector.n_beta)
     shape = tuple(math.comb(size, count) for count in counts)
     if vector.shape not in (shape, (math.prod(shape),)):
         raise InputError(f"A CI vector of this system has PySCF's shape {shape}, not {tuple(vector.shape)}.")
-    # PySCF sorts strings by their binary value, which is lexicographic order seen from the last orbital.
-    alpha, beta = (from_positions(combinations(size, count, CPU), size).flip(0, 1) for count in counts)
+    alpha, beta = (pyscf_strings(size, count) for count in counts)
     row, column = vector.reshape(shape).nonzero(as_tuple=True)
     occ = torch.cat([alpha[row], beta[column]], dim=1)
     values = vector.reshape(shape)[row, column].to(torch.promote_types(vector.dtype, torch.float64))
@@ -53,6 +57,11 @@ def _from_ci_vector(vector: Tensor, sector: Sector) -> CI:
             f"The CI vector has no weight in the sector with {sector}.\n"
             "Give a vector of that irrep, in the same orbitals."
         )
+    return from_terms(sector, occ, values)
+
+
+def from_terms(sector: Sector, occ: Tensor, values: Tensor) -> CI:
+    """Σ values[k] |occ[k]>."""
     model = CI(sector, Explicit(occ))
     model.coefficients.data = model.coefficients.data.to(values.dtype)
     model._assign(occ, values)

@@ -1,5 +1,7 @@
 """Losses of the normalised state ψ = Ψ / |Ψ| on a space."""
 
+import warnings
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
@@ -8,8 +10,9 @@ from torch import Tensor
 from fanci_torch.ansatz.amplitudes import Amplitudes
 from fanci_torch.ansatz.tangents import Tangents
 from fanci_torch.determinants.string_spaces import Full
-from fanci_torch.errors import IncompatibleError
+from fanci_torch.errors import IncompatibleError, require_positive, require_real
 from fanci_torch.hamiltonian.action import excitation_energies
+from fanci_torch.hamiltonian.block import Block
 from fanci_torch.losses.base import (
     Evaluation,
     Geometry,
@@ -20,14 +23,33 @@ from fanci_torch.losses.base import (
     project_out,
     squared_norm,
 )
+from fanci_torch.losses.penalties import Penalised
 from fanci_torch.losses.states import State, as_model, matching
 
 
 class Energy(Loss):
-    """The Rayleigh quotient <ψ|H|ψ>."""
+    """The Rayleigh quotient <ψ|H|ψ>, with optional penalties that lead to other states.
+
+    Args:
+        spin_penalty: the weight of <S²> - |M|(|M| + 1), which favours the lowest spin that the sector allows.
+        orthogonal_to: models or PySCF CI vectors φ in the same orbitals. Each adds `overlap_penalty` |<φ|ψ>|²,
+            and that weight must exceed the excitation energy.
+    """
+
+    def __init__(
+        self, spin_penalty: float = 0.0, orthogonal_to: Sequence[State] = (), overlap_penalty: float = 2.0
+    ) -> None:
+        self.spin_penalty = require_real("spin_penalty", spin_penalty, 0)
+        self.orthogonal_to = list(orthogonal_to) if isinstance(orthogonal_to, list | tuple) else [orthogonal_to]
+        self.overlap_penalty = require_positive("overlap_penalty", overlap_penalty)
+        self._is_penalised = bool(spin_penalty or self.orthogonal_to)
 
     def _bind(self, problem: Problem) -> Objective:
-        return EnergyObjective(problem)
+        return PenalisedEnergy(problem, self) if self._is_penalised else EnergyObjective(problem)
+
+    def __repr__(self) -> str:
+        spin = f" + {self.spin_penalty:g} S²" if self.spin_penalty else ""
+        return "Energy" + spin + f" + {self.overlap_penalty:g} overlap²" * len(self.orthogonal_to)
 
 
 class Variance(Loss):
@@ -101,6 +123,35 @@ class EnergyObjective(_Normalised):
     @cached_property
     def _diagonal(self) -> Tensor:
         return excitation_energies(self.problem.ham, self.determinants).to(self._norm)
+
+
+class PenalisedEnergy(EnergyObjective):
+    """Optimizers see the penalised H, and so need to know nothing of the penalties."""
+
+    is_penalised = True
+    block: Penalised
+
+    def __init__(self, problem: Problem, loss: Energy) -> None:
+        super().__init__(problem)
+        self.block = Penalised(problem, self.block, loss.spin_penalty, loss.orthogonal_to, loss.overlap_penalty)
+
+    @property
+    def bare_block(self) -> Block:
+        return self.block.bare
+
+    @torch.no_grad()
+    def penalty(self) -> float:
+        state = self._state()
+        return float(torch.vdot(state, self.block.apply(state) - self.block.bare.apply(state)).real)
+
+    @torch.no_grad()
+    def warn_if_not_orthogonal(self) -> None:
+        if (overlap := self.block.largest_overlap(self._state())) > 0.1:
+            warnings.warn(
+                f"The state still has a squared overlap of {overlap:.2f} with one that it should avoid, so it is no "
+                "excited state. Raise loss.overlap_penalty or ansatz.noise, or use a more flexible ansatz.",
+                stacklevel=2,
+            )
 
 
 class _VarianceObjective(_Normalised):

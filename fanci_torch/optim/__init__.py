@@ -1,5 +1,6 @@
 """Steps that use a loss's gradient, residual or Jacobian. They know no ansatz by name."""
 
+from fanci_torch.optim.continuation import Continuation
 from fanci_torch.optim.davidson import Davidson
 from fanci_torch.optim.diis import DIIS
 from fanci_torch.optim.first_order import Torch
@@ -8,4 +9,4 @@ from fanci_torch.optim.lbfgs import LBFGS
 from fanci_torch.optim.sr import SR
 from fanci_torch.optim.sweep import Sweep
 
-__all__ = ["DIIS", "LBFGS", "SR", "Davidson", "GaussNewton", "Sweep", "Torch"]
+__all__ = ["DIIS", "LBFGS", "SR", "Continuation", "Davidson", "GaussNewton", "Sweep", "Torch"]

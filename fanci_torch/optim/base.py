@@ -1,13 +1,15 @@
 """What the trainer asks of an optimizer."""
 
+import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.losses.base import Evaluation, Loss, Objective
+from fanci_torch.memory import moved
 
 
 class Report(NamedTuple):
@@ -19,6 +21,10 @@ class Report(NamedTuple):
     # Half the norm of the loss's gradient, which for the energy of a CI is |(H - E)ψ|. None if not computed.
     gradient_norm: float | None
     energy_error: float | None = None
+
+    @property
+    def is_finite(self) -> bool:
+        return all(math.isfinite(value) for value in self if value is not None)
 
     @classmethod
     def of(cls, evaluation: Evaluation, gradient: Tensor | None = None) -> "Report":
@@ -40,13 +46,52 @@ class Stepper(ABC):
     report: Report
     # Whether it seeks the best step length itself. If not, a flat loss may only show a small learning rate.
     searches = False
+    # Whether a step can make things much worse, so that an earlier model may be the best.
+    can_diverge = True
+    failure = "the optimizer found no step that lowers the loss"
+    # The attributes, all tensors and plain values, that a fresh start at the same parameters would not give.
+    _memory: tuple[str, ...] = ()
 
     @abstractmethod
     def step(self) -> bool:
         """Advance and renew `report`. False means that no step improves the loss."""
 
+    def try_step(self) -> bool:
+        """`step`, where a factorisation that fails on overflowed numbers counts as a loss of NaN."""
+        try:
+            return self.step()
+        except torch.linalg.LinAlgError:
+            self.report = self.report._replace(loss=math.nan)
+            return True
+
     def write_back(self) -> None:  # noqa: B027
         """Put the current solution into the model, for a stepper that holds it elsewhere."""
+
+    def leave_saddle(self) -> bool:
+        """Asked before a run ends as converged. True if a step was found that still lowers the loss."""
+        return False
+
+    def roots(self) -> list[Tensor]:
+        """The normalised states on the objective's determinants, if several were sought."""
+        return []
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._memory}
+
+    def restore(self, state: dict[str, Any], device: torch.device) -> None:
+        for name in self._memory:
+            setattr(self, name, moved(state[name], device))
+
+
+class _Still(Stepper):
+    """For a model with nothing to train, such as CC with no virtual orbitals."""
+
+    def __init__(self, objective: Objective) -> None:
+        with torch.no_grad():
+            self.report = Report.of(objective.evaluate())._replace(gradient_norm=0.0)
+
+    def step(self) -> bool:
+        return False
 
 
 class CarriesOn(Stepper):
@@ -65,6 +110,8 @@ class Optimizer(ABC):
 
     _default_max_steps = 200
     _takes_samples = False
+    # How many steps a variational model takes between two changes of the orbitals.
+    _steps_per_rotation = 4
 
     def _check(self, model: Ansatz, loss: Loss) -> None:  # noqa: B027
         """Refuse a pairing that cannot work."""
@@ -72,12 +119,19 @@ class Optimizer(ABC):
     @abstractmethod
     def _start(self, objective: Objective, max_steps: int) -> Stepper: ...
 
+    def _begin(self, objective: Objective, max_steps: int) -> Stepper:
+        return self._start(objective, max_steps) if len(objective.parameters) else _Still(objective)
+
     def _continue(self, stepper: Stepper, objective: Objective, max_steps: int) -> Stepper:
         """Go on with a renewed space."""
         if not isinstance(stepper, CarriesOn):
-            return self._start(objective, max_steps)
+            return self._begin(objective, max_steps)
         stepper.rebind(objective)
         return stepper
+
+    def _gentler(self) -> "Optimizer":
+        """The settings for another try after a step has failed."""
+        return self
 
     def __repr__(self) -> str:
         return type(self).__name__

@@ -1,5 +1,8 @@
 """Davidson's eigensolver, for ansätze that are linear in their parameters."""
 
+import statistics
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -9,6 +12,7 @@ from fanci_torch.errors import IncompatibleError, require_choice, require_int
 from fanci_torch.hamiltonian.action import spin_averaged_energies
 from fanci_torch.hamiltonian.stored_block import square_matrix
 from fanci_torch.losses.base import Loss, Objective
+from fanci_torch.losses.penalties import Penalised
 from fanci_torch.losses.variational import Energy
 from fanci_torch.memory import require_memory
 from fanci_torch.optim.base import Optimizer, Report, Stepper
@@ -23,12 +27,13 @@ class Davidson(Optimizer):
 
     `root="lowest"` seeks the lowest of any spin. `root="start"` seeks the lowest with the spin and symmetry of
     the model's start. `auto` is `start` for a space cut by rank, where truncation can put a high-spin state
-    below the reference's, and `lowest` otherwise.
+    below the reference's, and `lowest` otherwise. With several `roots`, the model takes the lowest of them.
     """
 
     _default_max_steps = 1000
 
-    def __init__(self, subspace: int = 20, root: str = "auto") -> None:
+    def __init__(self, subspace: int = 20, root: str = "auto", roots: int = 1) -> None:
+        self.roots = require_int("roots", roots, 1)
         self.root = require_choice("root", root, ["auto", "lowest", "start"])
         self.subspace = require_int("subspace", subspace, 8)
 
@@ -45,8 +50,17 @@ class Davidson(Optimizer):
             )
 
     def _start(self, objective: Objective, max_steps: int) -> Stepper:
-        is_truncated = objective.problem.space._is_cut_by_rank
-        return _Stepper(objective, self.subspace, self.root == "start" or (self.root == "auto" and is_truncated))
+        if self.roots > objective.n_determinants:
+            raise IncompatibleError(
+                f"There are {objective.n_determinants} determinants, too few for {self.roots} roots.\n"
+                "Lower optimizer.roots or use a larger space."
+            )
+        is_truncated = objective.problem.space._is_cut_by_rank and self.roots == 1 and not objective.is_penalised
+        keep_symmetry = self.root == "start" or (self.root == "auto" and is_truncated)
+        return _Stepper(objective, max(self.subspace, 7 * self.roots), self.roots, keep_symmetry)
+
+    def __repr__(self) -> str:
+        return "Davidson" + f" ({self.roots} roots)" * (self.roots > 1)
 
 
 class _Stepper(Stepper):
@@ -56,8 +70,10 @@ class _Stepper(Stepper):
     could therefore settle on an excited state.
     """
 
-    def __init__(self, objective: Objective, subspace: int, keep_symmetry: bool) -> None:
-        self._objective = objective
+    can_diverge = False
+
+    def __init__(self, objective: Objective, subspace: int, n_wanted: int, keep_symmetry: bool) -> None:
+        self._objective, self._n_wanted = objective, n_wanted
         state = objective.amplitudes().detach()
         state = state / state.norm()
         n_bytes = (2 * subspace + 8) * state.nbytes
@@ -69,33 +85,39 @@ class _Stepper(Stepper):
         self._size, self._n_roots = 0, 1
         self._extend(state)
         self._diagonalise()
-        self._guess: Tensor | None = self._lowest_determinants(diagonal, state if keep_symmetry else None).to(state)
+        self._guesses = list(self._lowest_determinants(diagonal, state if keep_symmetry else None).to(state))
         # The start is not yet known to be the lowest state, however small its residual.
         self.report = self.report._replace(gradient_norm=None)
 
     def _lowest_determinants(self, diagonal: Tensor, like: Tensor | None) -> Tensor:
-        """The lowest eigenvector among the determinants of lowest energy; the lowest to overlap `like`, if given."""
+        """The lowest eigenvectors (k, n) among the determinants of lowest energy; if `like` is given, that overlap it."""
         problem, rows = self._objective.problem, self._objective.block.rows
         # Cutting between equal energies would break the symmetry that they share.
-        cut = diagonal.kthvalue(min(_GUESS_DETERMINANTS + 1, len(diagonal))).values
-        chosen = (diagonal < cut - 1e-9) | (len(diagonal) <= _GUESS_DETERMINANTS)
-        chosen[diagonal.argmin()] = True
+        count = _GUESS_DETERMINANTS + 10 * (self._n_wanted - 1)
+        levels, order = diagonal.topk(min(count + 1, len(diagonal)), largest=False)
+        chosen = (diagonal < levels[-1] - 1e-9) | (len(diagonal) <= count)
+        chosen[order[: self._n_wanted]] = True
         lowest = BitSet(rows.bits[chosen], rows.n_bits)
         matrix = square_matrix(
             problem.ham, lowest, problem.space._is_paired, problem.ham.reference_energy, problem.budget
-        )
-        vectors, where = torch.linalg.eigh(matrix.to_dense()).eigenvectors.T, rows.find(lowest.bits)
-        root = 0
+        ).to_dense()
+        if isinstance(self._objective.block, Penalised):
+            matrix += self._objective.block.penalty_within(lowest)
+        vectors, where = torch.linalg.eigh(matrix).eigenvectors.T, rows.find(lowest.bits)
         if like is not None:
             like = like.cpu()[where]
-            root = int(((vectors.to(like) @ like).abs() > _OVERLAP).byte().argmax())
-        return torch.zeros_like(diagonal).index_copy_(0, where, vectors[root])
+            overlaps = (vectors.to(like) @ like).abs() > _OVERLAP
+            vectors = vectors[overlaps] if overlaps.sum() >= self._n_wanted else vectors
+        # Spare guesses, since the order of close states of different spins can change.
+        vectors = vectors[: 1 if self._n_wanted == 1 else self._n_wanted + 3]
+        return diagonal.new_zeros((len(vectors), len(diagonal))).index_copy_(1, where, vectors)
 
     def step(self) -> bool:
-        if self._guess is not None:
-            self._n_roots = 1 if abs(torch.vdot(self._guess, self._vectors[0])) > _OVERLAP else 2
-            self._extend(self._guess)
-            self._guess = None
+        if self._guesses:
+            is_new = self._n_wanted > 1 or abs(torch.vdot(self._guesses[0], self._vectors[0])) <= _OVERLAP
+            self._n_roots = self._n_wanted + int(is_new)
+            while self._guesses:
+                self._extend(self._guesses.pop(0))
             self._diagonalise()
             return True
         if self._size + self._n_roots > len(self._basis) < self._basis.shape[1]:
@@ -131,10 +153,12 @@ class _Stepper(Stepper):
         self._vectors = ritz @ self._basis[:size]
         self._residuals = ritz @ self._products[:size] - self._energies[:, None] * self._vectors
         energies, norms = torch.stack([self._energies, self._residuals.norm(dim=1)]).tolist()
-        # The second state is dropped once it clearly cannot fall below the first.
-        if len(norms) == 2 and norms[1] < min(1e-3, 0.1 * (energies[1] - energies[0])):
-            self._n_roots = 1
-        self.report = Report(energies[0], energies[0], norms[0], max(norms[: self._n_roots]))
+        # The spare state is dropped once it clearly cannot fall below the others.
+        if len(norms) > self._n_wanted and norms[-1] < min(1e-3, 0.1 * (energies[-1] - energies[-2])):
+            self._n_roots = self._n_wanted
+        self.report = Report(
+            energies[0], statistics.fmean(energies[: self._n_wanted]), norms[0], max(norms[: self._n_roots])
+        )
 
     def _restart(self) -> None:
         keep = len(self._basis) // 3
@@ -143,6 +167,26 @@ class _Stepper(Stepper):
             vectors[:keep] = rotation @ vectors[: self._size]
         self._matrix.zero_().diagonal()[:keep] = self._spectrum[:keep]
         self._size = keep
+
+    def roots(self) -> list[Tensor]:
+        return list(self._vectors[: self._n_wanted]) if self._n_wanted > 1 else []
+
+    def state(self) -> dict[str, Any]:
+        size = self._size
+        vectors, matrix = torch.stack([self._basis[:size], self._products[:size]]), self._matrix[:size, :size].clone()
+        return {"vectors": vectors, "matrix": matrix, "n_roots": len(self._energies), "guesses": self._guesses}
+
+    def restore(self, state: dict[str, Any], device: torch.device) -> None:
+        size = len(state["matrix"])
+        if size <= len(self._basis):
+            self._size, self._n_roots = size, state["n_roots"]
+            self._basis[:size], self._products[:size] = state["vectors"]
+            self._matrix[:size, :size], self._guesses = (
+                state["matrix"],
+                [guess.to(device) for guess in state["guesses"]],
+            )
+            self._diagonalise()
+            self.report = self.report._replace(gradient_norm=None) if self._guesses else self.report
 
     def write_back(self) -> None:
         vector = self._vectors[0]

@@ -1,21 +1,13 @@
 """Diagonal quasi-Newton steps with Pulay's extrapolation."""
 
-from collections import deque
-
 import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.ansatz.parameters import as_real
-from fanci_torch.determinants.bits import pack
 from fanci_torch.errors import IncompatibleError, require_int, require_real
-from fanci_torch.hamiltonian.action import excitation_energies
 from fanci_torch.losses.base import Loss, Objective
 from fanci_torch.losses.residual import Residual, ResidualObjective
 from fanci_torch.optim.base import Optimizer, Report, Stepper
-
-# Keeps a step finite where an excited determinant lies at or below the reference.
-_SMALLEST_GAP = 0.5
 
 
 class DIIS(Optimizer):
@@ -42,23 +34,21 @@ class DIIS(Optimizer):
                 "such pairing.\nUse optimizer=gauss_newton or optimizer=lbfgs."
             )
 
+    def _gentler(self) -> Optimizer:
+        return DIIS(self.history, 2 * self.level_shift + 0.5)
+
     def _start(self, objective: Objective, max_steps: int) -> Stepper:
         assert isinstance(objective, ResidualObjective)
         return _Stepper(objective, self)
 
 
 class _Stepper(Stepper):
+    _memory = ("_history",)
+
     def __init__(self, objective: ResidualObjective, settings: DIIS) -> None:
-        self._objective = objective
-        terms = objective.problem.model._leading_terms()
-        assert terms is not None
-        equation = objective.equations.find(pack(terms.occ))
-        gaps = excitation_energies(objective.problem.ham, objective.equations).clamp(min=_SMALLEST_GAP)
-        # An amplitude that symmetry forbids has no equation, and stays where it is.
-        scale = (equation >= 0) * terms.sign / (gaps[equation] + settings.level_shift)
-        self._equation = equation.clamp(min=0).to(terms.parameter.device)
-        self._scale = scale.to(terms.parameter.device, terms.parameter.dtype)
-        self._history: deque[tuple[Tensor, Tensor]] = deque(maxlen=settings.history)
+        self._objective, self._length = objective, settings.history
+        self._to_steps = objective.diagonal_steps(settings.level_shift)
+        self._history: list[tuple[Tensor, Tensor]] = []
         self._measure()
 
     @torch.no_grad()
@@ -68,8 +58,8 @@ class _Stepper(Stepper):
 
     def step(self) -> bool:
         parameters = self._objective.parameters
-        update = parameters.select(as_real(-self._scale * self._here.residual[self._equation]).flatten())
-        self._history.append((parameters.get() + update, update))
+        update = self._to_steps(self._here.residual)
+        self._history = [*self._history, (parameters.get() + update, update)][-self._length :]
         points, updates = (torch.stack(column) for column in zip(*self._history, strict=True))
         parameters.set(points[-1] + _mixing(updates) @ (points[:-1] - points[-1]))
         self._measure()

@@ -1,6 +1,8 @@
 """Any optimizer of `torch.optim`, with any of its schedules."""
 
+import copy
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -22,6 +24,7 @@ class Torch(Optimizer):
     """
 
     _default_max_steps = 2000
+    _steps_per_rotation = 50
 
     def __init__(
         self,
@@ -36,6 +39,7 @@ class Torch(Optimizer):
         # With no line search, LBFGS diverges on most ansätze.
         defaults = {"line_search_fn": "strong_wolfe"} if self._algorithm is torch.optim.LBFGS else {}
         self._options, self._takes_samples = defaults | options, not defaults
+        self._lr_factor = 1.0
 
     def _check(self, model: Ansatz, loss: Loss) -> None:
         if self._algorithm is torch.optim.SparseAdam:
@@ -46,6 +50,8 @@ class Torch(Optimizer):
     def _build(self, parameters: list[Any], max_steps: int) -> tuple[torch.optim.Optimizer, Any]:
         try:
             optimizer = self._algorithm(parameters, **self._options)
+            for group in optimizer.param_groups if self._lr_factor < 1 else []:
+                group["lr"] *= self._lr_factor
             if not self._schedule:
                 return optimizer, None
             accepted = inspect.signature(self._schedule).parameters
@@ -53,6 +59,11 @@ class Torch(Optimizer):
             return optimizer, self._schedule(optimizer, **lengths | self._schedule_options)
         except (TypeError, ValueError) as error:
             raise InputError(f"torch.optim refused the settings of {self}: {error}\nCorrect them.") from error
+
+    def _gentler(self) -> Optimizer:
+        gentler = copy.copy(self)
+        gentler._lr_factor /= 10
+        return gentler
 
     def _start(self, objective: Objective, max_steps: int) -> Stepper:
         return _Stepper(objective, *self._build(objective.parameters.tensors, max_steps))
@@ -66,6 +77,7 @@ class _Stepper(CarriesOn):
         self._objective, self._optimizer, self._schedule = objective, optimizer, schedule
         masks = frozen_elements(objective.problem.model).items()
         self._frozen = [(tensor, mask.to(tensor.device), tensor.detach().clone()) for tensor, mask in masks]
+        self._losses: list[float] = []
         self._measure()
 
     def _backward(self) -> Evaluation:
@@ -98,11 +110,25 @@ class _Stepper(CarriesOn):
 
         self._optimizer.step(closure)
         self._measure()
+        self._advance_schedule(self.report.loss)
+        return True
+
+    def _advance_schedule(self, loss: float) -> None:
+        self._losses.append(loss)
         if isinstance(self._schedule, lr_scheduler.ReduceLROnPlateau):
-            self._schedule.step(self.report.loss)
+            self._schedule.step(loss)
         elif self._schedule:
             self._schedule.step()
-        return True
+
+    def state(self) -> dict[str, Any]:
+        return {"moments": self._optimizer.state_dict()["state"], "losses": self._losses}
+
+    def restore(self, state: dict[str, Any], device: torch.device) -> None:
+        """The schedule is run again rather than loaded, so that it follows a new `max_steps`."""
+        self._optimizer.load_state_dict(self._optimizer.state_dict() | {"state": state["moments"]})
+        with warnings.catch_warnings(action="ignore"):
+            for loss in state["losses"]:
+                self._advance_schedule(loss)
 
 
 def _resolve(choice: Any, module: Any, base: type) -> Callable[..., Any]:

@@ -25,6 +25,9 @@ class GaussNewton(Optimizer):
         self.damping = require_positive("damping", damping)
         self.corrections = require_int("corrections", corrections)
 
+    def _gentler(self) -> Optimizer:
+        return GaussNewton(100 * self.damping, self.corrections)
+
     def _start(self, objective: Objective, max_steps: int) -> Stepper:
         model, n_rows, n_parameters = (
             objective.problem.model,
@@ -41,7 +44,8 @@ class GaussNewton(Optimizer):
 
 
 class _Stepper(Stepper):
-    searches = True
+    searches, can_diverge = True, False
+    _memory = ("_damping",)
 
     def __init__(self, objective: Objective, settings: GaussNewton) -> None:
         self._objective, self._damping, self._corrections = objective, settings.damping, settings.corrections
@@ -55,7 +59,7 @@ class _Stepper(Stepper):
         parameters = self._objective.parameters
         origin = parameters.get()
         with torch.no_grad():
-            equations = _NormalEquations(self._objective.linearise())
+            equations = NormalEquations(self._objective.linearise())
             self._damping = max(self._damping, equations.least_damping)
             for _ in range(30):
                 solve = equations.solver(self._damping)
@@ -69,7 +73,7 @@ class _Stepper(Stepper):
         self._measure()
         return True
 
-    def _try(self, origin: Tensor, equations: "_NormalEquations", solve: Solver) -> Tensor | None:
+    def _try(self, origin: Tensor, equations: "NormalEquations", solve: Solver) -> Tensor | None:
         """A step that lowers the loss, with λ adapted to how well it was predicted; or None."""
         slope = equations.slope(self._here)
         step = -solve(slope)
@@ -93,7 +97,7 @@ class _Stepper(Stepper):
         return best
 
 
-class _NormalEquations:
+class NormalEquations:
     """Jᵀ M J + λ. With more parameters than rows, it is factorised in a basis of the rows of J."""
 
     def __init__(self, linearisation: Linearisation) -> None:

@@ -1,10 +1,13 @@
 """Limited-memory BFGS in matrix form."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from fanci_torch.errors import require_int
 from fanci_torch.losses.base import Objective
+from fanci_torch.memory import moved
 from fanci_torch.optim.base import Optimizer, Report, Stepper, longest_stride
 
 
@@ -26,7 +29,7 @@ class LBFGS(Optimizer):
 
 
 class _Stepper(Stepper):
-    searches = True
+    searches, can_diverge = True, False
 
     def __init__(self, objective: Objective, settings: LBFGS) -> None:
         self._objective, self._iterations = objective, settings.iterations
@@ -40,6 +43,12 @@ class _Stepper(Stepper):
         evaluation = self._objective.evaluate()
         gradient = self._objective.parameters.gradient(evaluation.value)
         return Report.of(evaluation, gradient), gradient
+
+    def state(self) -> dict[str, Any]:
+        return self._curvature.state()
+
+    def restore(self, state: dict[str, Any], device: torch.device) -> None:
+        self._curvature.restore(moved(state, device))
 
     def step(self) -> bool:
         for _ in range(self._iterations):
@@ -87,7 +96,15 @@ class _Curvature:
     def __init__(self, like: Tensor, capacity: int) -> None:
         self._steps, self._changes = like.new_zeros((2, capacity, len(like)))
         self._products = like.new_zeros((capacity, capacity))
-        self.size = 0
+        self.size, self._scale = 0, like.new_ones(())
+
+    def state(self) -> dict[str, Any]:
+        rows = torch.stack([self._steps[: self.size], self._changes[: self.size]])
+        return {"rows": rows, "products": self._products, "size": self.size, "scale": self._scale}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        rows, self._products, self.size, self._scale = (state[key] for key in ("rows", "products", "size", "scale"))
+        self._steps, self._changes = torch.nn.functional.pad(rows, (0, 0, 0, len(self._products) - rows.shape[1]))
 
     def add(self, step: Tensor, change: Tensor) -> None:
         curvature = step @ change

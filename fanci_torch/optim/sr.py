@@ -37,6 +37,7 @@ class SR(Optimizer):
 
     _default_max_steps = 1000
     _takes_samples = True
+    _steps_per_rotation = 10
 
     def __init__(
         self,
@@ -59,13 +60,19 @@ class SR(Optimizer):
                 f"SR minimises the energy, and the loss is {loss}.\nUse loss=energy, or optimizer=gauss_newton."
             )
 
+    def _gentler(self) -> Optimizer:
+        return SR(self.lr and self.lr / 2, self.gap, 10 * self.damping, self.rows, self.momentum / 2)
+
     def _start(self, objective: Objective, max_steps: int) -> Stepper:
         return _Stepper(objective, self)
 
 
 class _Stepper(CarriesOn):
+    _memory = ("_damping", "_last")
+
     def __init__(self, objective: Objective, settings: SR) -> None:
         self._settings, self._damping, self.searches = settings, settings.damping, not objective.is_stochastic
+        self.can_diverge = not self.searches
         self._gap = settings.gap if not isinstance(settings.gap, str) else 0.3 if self.searches else None
         self._lr = settings.lr or (1.0 if self._gap and self.searches else 0.05)
         self._last = torch.zeros_like(objective.parameters.get())

@@ -1,7 +1,5 @@
 """DMRG's step, for any ansatz that is linear in each block of its parameters."""
 
-from collections import deque
-
 import torch
 from torch import Tensor
 
@@ -46,7 +44,8 @@ class Sweep(Optimizer):
 
 
 class _Stepper(Stepper):
-    searches = True
+    searches, can_diverge = True, False
+    _memory = ("_trail", "_direction")
 
     def __init__(self, objective: Objective) -> None:
         self._objective, model = objective, objective.problem.model
@@ -56,7 +55,8 @@ class _Stepper(Stepper):
             for block in model._linear_blocks()
             if block.parameter.requires_grad and len(elements := _free_elements(block, frozen.get(block.parameter)))
         ]
-        self._trail: deque[Tensor] = deque(maxlen=3)
+        self._trail: list[Tensor] = []
+        self._direction = 1
         self._measure()
 
     def _measure(self) -> None:
@@ -67,7 +67,7 @@ class _Stepper(Stepper):
         start = self.report.loss
         with torch.no_grad():
             energy = self._extrapolate(start)
-            for parameter, elements in self._blocks:
+            for parameter, elements in self._blocks[:: self._direction]:
                 numbers = parameter.view(-1)
                 before = numbers[elements]
                 numbers[elements] = self._best(before, self._derivatives(parameter, elements))
@@ -76,7 +76,7 @@ class _Stepper(Stepper):
                     energy = lowered
                 else:
                     numbers[elements] = before
-        self._blocks.reverse()
+        self._direction *= -1
         self._measure()
         return energy < start
 
@@ -84,9 +84,9 @@ class _Stepper(Stepper):
         """Go on along the change of the last two passes while the energy falls; single blocks only zigzag there."""
         parameters = self._objective.parameters
         best = here = parameters.get()
-        self._trail.append(here)
+        self._trail = [*self._trail[-2:], here]
         change, length = here - self._trail[0], 0.25
-        while len(self._trail) == self._trail.maxlen and length < 100:
+        while len(self._trail) == 3 and length < 100:
             parameters.set(trial := here + length * change)
             if not (lowered := float(self._objective.evaluate().value)) < energy:
                 break

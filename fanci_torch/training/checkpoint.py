@@ -1,7 +1,9 @@
 """Checkpoints: tensors and plain values from which a model is built again. docs/files.md gives the format."""
 
+import contextlib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +13,26 @@ import torch
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.description import describe, rebuild
 from fanci_torch.errors import CheckpointError
-from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.memory import CPU
+from fanci_torch.hamiltonian.record import Recorded, record
+from fanci_torch.memory import CPU, moved
 from fanci_torch.training.placement import resolve_device, seeded
 from fanci_torch.training.result import Result
 
 FORMAT = "fanci-torch"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-def checkpoint_contents(result: Result, ham: Hamiltonian, config: Mapping[str, Any]) -> dict[str, Any]:
-    run = {"orbitals": _plain(ham.orbitals), "config": _plain(config), "result": result.to_dict()}
-    return model_contents(result.model) | run
+def checkpoint_contents(result: Result, config: Mapping[str, Any], training: dict[str, Any] | None) -> dict[str, Any]:
+    ham = result.hamiltonian
+    assert ham is not None
+    return model_contents(result.model) | {
+        "orbitals": _plain(ham.orbitals),
+        "config": _plain(config),
+        "result": result.to_dict(),
+        "hamiltonian": record(ham),
+        "equations": result._equations,
+        "training": moved(training, CPU),
+    }
 
 
 def model_contents(model: Ansatz) -> dict[str, Any]:
@@ -46,17 +56,43 @@ def load(path: str | os.PathLike[str], device: str | torch.device = "cpu", into:
 
     `into` is a model of the same form to fill, for one that was built from objects that a file cannot describe.
     """
-    target, file = resolve_device(device), Path(path).expanduser()
-    file = file / "checkpoint.pt" if file.is_dir() else file
-    contents = _read(file)
-    try:
-        model = _restore(contents, into)
-    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
-        raise CheckpointError(
-            f"The model in {file} cannot be rebuilt: {type(error).__name__}: {error}\n"
-            "The file is damaged, or the ansatz's class has changed since it was written."
-        ) from error
-    return model.to(target)
+    target = resolve_device(device)
+    return Checkpoint(path).model(into).to(target)
+
+
+def checkpoint_file(path: str | os.PathLike[str]) -> Path:
+    file = Path(path if isinstance(path, os.PathLike) else str(path)).expanduser()
+    return file / "checkpoint.pt" if file.is_dir() else file
+
+
+class Checkpoint:
+    """A file's `contents`, in the present format whichever it was written in."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.file = checkpoint_file(path)
+        self.contents = _read(self.file)
+
+    def model(self, into: Ansatz | None = None) -> Ansatz:
+        with self.blamed("model"):
+            return _restore(self.contents, into)
+
+    @cached_property
+    def hamiltonian(self) -> Recorded:
+        with self.blamed("Hamiltonian"):
+            stored = self.contents["hamiltonian"]
+            stored = stored or {"sector": describe(self.model().sector), "fingerprint": None, "integrals": None}
+            return Recorded(stored, self.contents["orbitals"], self.contents["result"]["reference_energy"])
+
+    @contextlib.contextmanager
+    def blamed(self, part: str) -> Iterator[None]:
+        """Turns what goes wrong with the contents into an error that names the file."""
+        try:
+            yield
+        except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
+            raise CheckpointError(
+                f"The {part} in {self.file} cannot be rebuilt: {type(error).__name__}: {error}\n"
+                "The file is damaged, or the ansatz's class has changed since it was written."
+            ) from error
 
 
 def _restore(contents: dict[str, Any], model: Ansatz | None) -> Ansatz:
@@ -93,12 +129,13 @@ def _read(file: Path) -> dict[str, Any]:
         ) from error
     if not isinstance(contents, dict) or contents.get("format") != FORMAT:
         raise CheckpointError(f"{file} is not a fanci-torch checkpoint.\nUse the checkpoint.pt of a run.")
-    if contents.get("format_version") != FORMAT_VERSION:
+    if contents.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise CheckpointError(
-            f"{file} has format version {contents.get('format_version')}, and this release reads version "
+            f"{file} has format version {contents.get('format_version')}, and this release reads versions up to "
             f"{FORMAT_VERSION}.\nUpgrade fanci-torch."
         )
-    return contents
+    # Version 1 lacks these, and is otherwise the same.
+    return {"hamiltonian": None, "equations": None, "training": None} | contents
 
 
 def _plain(value: Any) -> Any:

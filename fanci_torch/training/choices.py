@@ -12,7 +12,7 @@ from fanci_torch.determinants.string_spaces import Excitation, Full
 from fanci_torch.errors import IncompatibleError, require_choice
 from fanci_torch.losses import Energy, Residual, Variance
 from fanci_torch.losses.base import Loss
-from fanci_torch.optim import DIIS, LBFGS, SR, Davidson, GaussNewton, Sweep, Torch
+from fanci_torch.optim import DIIS, LBFGS, SR, Continuation, Davidson, GaussNewton, Sweep, Torch
 from fanci_torch.optim.base import Optimizer
 from fanci_torch.training.course import Determinants
 from fanci_torch.training.sampling import Sampled
@@ -34,6 +34,7 @@ _OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
     "davidson": Davidson,
     "sweep": Sweep,
     "sr": SR,
+    "continuation": Continuation,
 }
 # Gauss-Newton is the default up to this many operations in a step. L-BFGS is slow on a squared residual,
 # whose condition number is squared too, and soon overtakes it on the energy.
@@ -57,7 +58,7 @@ def choose(model: Ansatz, space: Any, loss: Any, optimizer: Any, budget: int) ->
         return _choose_unlisted(model, space, loss or Energy(), optimizer, budget)
     support, projection = model._formula_support(), model._projection_space()
     if loss is None:
-        by_projection = isinstance(optimizer, DIIS) or (
+        by_projection = isinstance(optimizer, DIIS | Continuation) or (
             projection is not None and not isinstance(optimizer, Davidson | Sweep | SR)
         )
         loss = Residual() if by_projection else Energy()
@@ -85,18 +86,25 @@ def _choose_unlisted(
 ) -> Choices:
     if isinstance(space, Sampled):
         optimizer = optimizer or SR()
+        if loss._is_penalised:
+            raise IncompatibleError("Penalties need listed determinants, not samples.\nUse space=selected.")
         if not (isinstance(loss, Energy) and optimizer._takes_samples):
             raise IncompatibleError(
                 f"Samples give a noisy energy, which {loss} by {optimizer} cannot use.\n"
                 "Use loss=energy with optimizer=sr or optimizer=adam."
             )
-    elif isinstance(optimizer, DIIS):
+    elif isinstance(optimizer, DIIS | Continuation):
         raise IncompatibleError(
-            "DIIS needs one equation for each parameter, not a selection.\nUse optimizer=gauss_newton."
+            f"{optimizer} needs a fixed set of equations, not a selection.\nUse optimizer=gauss_newton."
         )
     else:
         optimizer = optimizer or _default_optimizer(model, space.size, loss, budget)
-        if isinstance(optimizer, Davidson) and optimizer.root == "auto":
+        if (
+            isinstance(optimizer, Davidson)
+            and optimizer.root == "auto"
+            and optimizer.roots == 1
+            and not loss._is_penalised
+        ):
             # The first selections are as truncated as CISD, and later ones follow whichever state they gave.
             optimizer = Davidson(optimizer.subspace, "start")
     if not model._formula_support().contains(model.sector, model.sector.reference[None]).all():
@@ -131,6 +139,8 @@ def _default_optimizer(model: Ansatz, n_rows: int, loss: Loss, budget: int) -> O
 def _is_square(model: Ansatz, space: Space) -> bool:
     """Whether `space` holds just the determinants that the model's parameters lead."""
     own, sector = model._projection_space() or model._formula_support(), model.sector
+    if same_form(space, own):
+        return True
     if space._estimate(sector) > 100 * own._estimate(sector):
         return False
     return members(space, sector).bits.equal(members(own, sector).bits)

@@ -1,142 +1,268 @@
-"""The loop that steps an optimizer and keeps the last good state."""
+"""The loop that steps an optimizer, and keeps the last good state and the best."""
 
-import math
+import contextlib
+import dataclasses
 import time
-from collections.abc import Callable, Sequence
-from pathlib import Path
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
+from fanci_torch import distributed
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.parameters import count_real
-from fanci_torch.distributed import agree
+from fanci_torch.determinants.space import Space
 from fanci_torch.errors import IncompatibleError
 from fanci_torch.losses.base import Objective
-from fanci_torch.memory import CPU
-from fanci_torch.optim.base import Optimizer, Report, Stepper
+from fanci_torch.losses.residual import ResidualObjective
+from fanci_torch.optim.base import Optimizer
 from fanci_torch.training.course import Course
+from fanci_torch.training.placement import random_state, set_random_state
 from fanci_torch.training.result import Result, Step
 from fanci_torch.training.stopping import Stopping, Verdict
 
 Callback = Callable[[Step, Ansatz], object]
 
-
 # The end of a run is left for training on the last selection.
 _RENEWAL_SHARE = 0.75
+_RETRIES = 3
+INTERRUPTED = Verdict(False, "it was interrupted")
+
+
+class _Snapshot(NamedTuple):
+    step: Step
+    parameters: list[Tensor]
+    objective: Objective
+    cutoff: Space
+    # What makes one step better than another: the loss, with an allowance for a sample's luck.
+    score: float
 
 
 class Loop:
-    def __init__(self, course: Course, optimizer: Optimizer, max_steps: int, started: float) -> None:
-        self._course, self._optimizer, self._started = course, optimizer, started
-        objective = course.objective
-        self._stepper = optimizer._start(objective, max_steps) if len(objective.parameters) else _Still(objective)
-        if not _is_finite(self._stepper.report):
+    """`stopping_for` gives the rules for an objective, and `saved` is an earlier loop's `state`."""
+
+    def __init__(
+        self,
+        course: Course,
+        optimizer: Optimizer,
+        stopping_for: Callable[[Objective], Stopping],
+        started: float,
+        saved: dict[str, Any] | None = None,
+    ) -> None:
+        self._course, self._optimizer, self._stopping_for, self._started = course, optimizer, stopping_for, started
+        self._stopping, self.verdict = stopping_for(course.objective), INTERRUPTED
+        saved = saved or {}
+        self.history = [Step(**row) for row in saved.get("history", [])]
+        self._trail: list[float] = saved.get("trail", [])
+        self._retries, self._advanced = saved.get("retries", 0), saved.get("advanced", True)
+        for _ in range(self._retries):
+            self._optimizer = self._optimizer._gentler()
+        self.stepper = self._optimizer._begin(course.objective, self._stopping.max_steps)
+        if not self.stepper.report.is_finite:
             raise IncompatibleError(
                 "The loss is not finite at the start: the model is 0 on the space or on the state Φ that "
                 "normalises it, or it overflows.\nChange the model's start (ansatz.noise) or the space."
             )
-        self._history: list[Step] = []
-        self._verdict = Verdict(False, "it was interrupted")
-        self._record()
+        self._best: _Snapshot | None = None
+        self._is_between_steps = True
+        if self.history:
+            self._resume(saved)
+        else:
+            self._record()
 
     def run(
-        self, stopping: Stopping, observers: Sequence[Callable[[Step], None]], callbacks: Sequence[Callback]
+        self,
+        observers: Sequence[Callable[[Step], None]],
+        callbacks: Sequence[Callback],
+        is_interrupted: Callable[[], bool],
     ) -> None:
-        model, selection, advanced = self._course.objective.problem.model, self._course.selection, True
+        model, selection = self._course.objective.problem.model, self._course.selection
         while True:
-            step = self._history[-1]
+            step = self.history[-1]
+            if callbacks:
+                self.stepper.write_back()
             for observe in observers:
                 observe(step)
-            if callbacks:
-                self._stepper.write_back()
             stop_wanted = True in [callback(step, model) for callback in callbacks]
-            # All processes must stop at the same step, whatever their own clocks and callbacks say.
-            seconds, stop_wanted = agree(
-                torch.tensor([step.seconds, stop_wanted], dtype=torch.float64, device=CPU)
-            ).tolist()
-            verdict = stopping.verdict(self._stepper, step.step, seconds, advanced)
+            # All processes must stop at the same step, whatever their own clocks, callbacks and signals say.
+            seconds, stop_wanted, interrupted = distributed.largest([step.seconds, stop_wanted, is_interrupted()])
+            if interrupted:
+                return
+            verdict = self._stopping.verdict(self.stepper, self._trail, step.step, seconds, self._advanced)
+            self._is_between_steps = False
             if selection and not selection.is_settled and not stop_wanted:
-                has_time = stopping.share_used(step.step, seconds) < _RENEWAL_SHARE
-                if has_time and (verdict or selection.is_due(step.step)) and self._renew(stopping):
+                has_time = self._stopping.share_used(step.step, seconds) < _RENEWAL_SHARE
+                if has_time and (verdict or selection.is_due(step.step)) and self._renew():
                     verdict = None
                 elif verdict and verdict.converged and not selection.is_settled:
                     verdict = Verdict(False, "it ran short of steps or time before the selection settled")
-            if verdict or stop_wanted:
-                self._verdict = verdict or Verdict(False, "a callback stopped it")
+            if verdict and verdict.converged and self.stepper.leave_saddle():
+                self._advanced, self._trail = True, []
+            elif verdict or stop_wanted:
+                self.verdict, self._is_between_steps = verdict or Verdict(False, "a callback stopped it"), True
                 return
-            advanced = self._stepper.step()
-            if not _is_finite(self._stepper.report):
-                self._verdict = Verdict(False, "a step made the loss NaN or infinite, and was undone")
+            else:
+                self._advanced = self.stepper.try_step()
+            if (trouble := self._trouble()) and not self._retry(trouble):
                 return
             self._record()
 
-    def _renew(self, stopping: Stopping) -> bool:
-        self._stepper.write_back()
-        if not self._course.renew(self._history[-1].step, self._stepper.report.energy):
+    def _renew(self) -> bool:
+        self.stepper.write_back()
+        if not self._course.renew(self.history[-1].step, self.stepper.report.energy):
             return False
         objective = self._course.objective
-        if len(objective.parameters):
-            self._stepper = self._optimizer._continue(self._stepper, objective, stopping.max_steps)
-        else:
-            self._stepper = _Still(objective)
-        stopping.follow(objective)
+        self.stepper = self._optimizer._continue(self.stepper, objective, self._stopping.max_steps)
+        # Losses on two selections do not compare.
+        self._stopping, self._trail, self._best = self._stopping_for(objective), [], None
         return True
 
+    def _trouble(self) -> str | None:
+        report, best = self.stepper.report, self._best
+        if not report.is_finite:
+            return "made the loss NaN or infinite"
+        if best is None or not self.stepper.can_diverge or self._stopping.is_stochastic:
+            return None
+        if self._stopping.is_least_squares:
+            has_diverged = report.residual_norm > 100 * max(1.0, self._trail[0])
+        else:
+            loss = self._course.objective.problem.ham.reference_energy + report.loss
+            has_diverged = loss - best.score > 10 * max(1.0, self._trail[0] - best.score)
+        return "made the loss diverge" if has_diverged else None
+
+    def _retry(self, trouble: str) -> bool:
+        """Go back to the best model, and start the optimizer again with gentler settings."""
+        _set_parameters(self._best or self._last)
+        if self._retries == _RETRIES:
+            self.verdict = Verdict(False, f"a step {trouble}, and was undone; so were {_RETRIES} gentler tries")
+            self.stepper = self._optimizer._begin(self._course.objective, self._stopping.max_steps)
+            self._last = self._best or self._last
+            return False
+        warnings.warn(f"Step {len(self.history)} {trouble}, so it is undone and tried more gently.", stacklevel=4)
+        self._optimizer, self._retries, self._advanced = self._optimizer._gentler(), self._retries + 1, True
+        self.stepper = self._optimizer._begin(self._course.objective, self._stopping.max_steps)
+        return self.stepper.report.is_finite or self._retry(trouble)
+
     def _record(self) -> None:
-        objective, report = self._course.objective, self._stepper.report
-        offset = objective.problem.ham.reference_energy
-        gradient = None if objective.is_least_squares else report.gradient_norm
+        objective, report, is_least_squares = (
+            self._course.objective,
+            self.stepper.report,
+            self._stopping.is_least_squares,
+        )
+        offset, gradient = objective.problem.ham.reference_energy, None if is_least_squares else report.gradient_norm
+        if objective.is_penalised:
+            self.stepper.write_back()
         step = Step(
-            step=len(self._history),
+            step=len(self.history),
             seconds=time.perf_counter() - self._started,
-            energy=offset + report.energy,
+            energy=offset + report.energy - objective.penalty(),
             energy_error=report.energy_error,
-            loss=report.loss + (0 if objective.is_least_squares else offset),
+            loss=report.loss + (0 if is_least_squares else offset),
             residual_norm=report.residual_norm if gradient is None else gradient,
         )
-        self._good = [tensor.detach().clone() for tensor in objective.parameters.tensors]
-        self._good_setting = objective, self._stepper, objective.problem.model._cutoff
-        self._history.append(step)
+        self._keep(step)
+        self.history.append(step)
+        self._trail.append(step.residual_norm if is_least_squares else step.loss)
+        self._is_between_steps = True
 
-    def finish(self, directory: Path | None) -> Result:
-        """Put the model in the state of the last recorded step, and report that."""
-        (objective, stepper, cutoff), last = self._good_setting, self._history[-1]
-        problem, self._course.objective = objective.problem, objective
-        problem.model._cutoff = cutoff
-        for tensor, good in zip(objective.parameters.tensors, self._good, strict=True):
-            tensor.data.copy_(good)
+    def _keep(self, step: Step) -> None:
+        objective = self._course.objective
+        parameters = [tensor.detach().clone() for tensor in objective.parameters.tensors]
+        score = step.loss + 2 * (step.energy_error or 0)
+        self._last = _Snapshot(step, parameters, objective, objective.problem.model._cutoff, score)
+        self._last_stepper = self.stepper
+        if self._best is None or score <= self._best.score or not self.stepper.can_diverge:
+            self._best = self._last
+
+    def state(self) -> dict[str, Any]:
+        """All that the run needs to go on from its last step. Within a step, the optimizer has no state to give."""
+        objective, best = self._last.objective, self._best
+        state = {"history": [dataclasses.asdict(step) for step in self.history], "retries": self._retries}
+        if objective is not self._course.objective:
+            return state
+        state |= {"course": self._course.state(), "random": random_state(objective.problem.model._device)}
+        if best and best is not self._last:
+            state["best"] = {"step": best.step.step, "parameters": best.parameters, "score": best.score}
+        if self._is_between_steps:
+            # A converged optimizer has nothing to add, and its memory can be many times the model's size.
+            memory = None if self.verdict.converged else self.stepper.state()
+            state |= {"stepper": memory, "trail": self._trail, "advanced": self._advanced}
+        return state
+
+    def _resume(self, saved: dict[str, Any]) -> None:
+        device = self._course.objective.problem.model._device
+        self._started -= self.history[-1].seconds
+        if saved.get("stepper") is None:
+            self.history.pop()
+            self._trail = self._trail[:-1]
+            self._record()
+        else:
+            self.stepper.restore(saved["stepper"], device)
+            self._keep(self.history[-1])
+        if best := saved.get("best"):
+            parameters = [tensor.to(device) for tensor in best["parameters"]]
+            self._best = self._last._replace(
+                step=self.history[best["step"]], parameters=parameters, score=best["score"]
+            )
+        if "random" in saved:
+            set_random_state(saved["random"], device)
+
+    @property
+    def is_at_best(self) -> bool:
+        return self._best is None or self._best is self._last
+
+    @contextlib.contextmanager
+    def at_best(self) -> Iterator[Result]:
+        """Put the model in its best state for the time being."""
+        best = self._best or self._last
+        _set_parameters(best)
+        try:
+            yield self._result(best, Verdict(False, "this step had the lowest loss"))
+        finally:
+            _set_parameters(self._last)
+
+    def so_far(self) -> Result:
+        self.stepper.write_back()
+        return self._result(self._last, Verdict(False, "it was still running"))
+
+    def finish(self) -> Result:
+        """Put the model in the state of the last good step, and report that."""
+        last = self._last
+        last.objective.problem.model._cutoff = last.cutoff
+        _set_parameters(last)
+        for tensor in last.objective.parameters.tensors:
             tensor.grad = None
-        stepper.write_back()
+        if self._last_stepper.report.is_finite:
+            self._last_stepper.write_back()
+        return self._result(last, self.verdict)
+
+    def _result(self, snapshot: _Snapshot, verdict: Verdict) -> Result:
+        step, objective, problem = snapshot.step, snapshot.objective, snapshot.objective.problem
         return Result(
-            energy=last.energy,
+            energy=step.energy,
             energy_kind=self._course.energy_kind,
-            energy_error=last.energy_error,
+            energy_error=step.energy_error,
             reference_energy=problem.ham.reference_energy,
-            converged=self._verdict.converged,
-            stop_reason=self._verdict.reason,
-            steps=last.step,
-            residual_norm=last.residual_norm,
-            loss=last.loss,
+            converged=verdict.converged,
+            stop_reason=verdict.reason,
+            steps=step.step,
+            residual_norm=step.residual_norm,
+            loss=step.loss,
             n_parameters=count_real(problem.model.parameters()),
             n_determinants=objective.n_determinants,
             seconds=time.perf_counter() - self._started,
             irrep=problem.ham.sector.irrep_name,
             model=problem.model,
-            history=self._history,
-            directory=directory,
+            hamiltonian=problem.ham,
+            history=self.history,
+            directory=None,
+            _equations=objective.record() if isinstance(objective, ResidualObjective) else None,
         )
 
 
-class _Still(Stepper):
-    """For a model with nothing to train, such as CC with no virtual orbitals."""
-
-    def __init__(self, objective: Objective) -> None:
-        with torch.no_grad():
-            self.report = Report.of(objective.evaluate())._replace(gradient_norm=0.0)
-
-    def step(self) -> bool:
-        return False
-
-
-def _is_finite(report: Report) -> bool:
-    return all(math.isfinite(value) for value in report if value is not None)
+def _set_parameters(snapshot: _Snapshot) -> None:
+    with torch.no_grad():
+        for tensor, values in zip(snapshot.objective.parameters.tensors, snapshot.parameters, strict=True):
+            tensor.data.copy_(values)

@@ -14,6 +14,7 @@ from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.hamiltonian.action import excitation_energies
 from fanci_torch.hamiltonian.connections import Connections
 from fanci_torch.losses.base import Evaluation, Geometry, Objective, Problem
+from fanci_torch.memory import moved
 from fanci_torch.training.sampling import Draw, Metropolis, Sampled
 
 _LOW_ACCEPTANCE = 0.02
@@ -25,12 +26,18 @@ class SampledEnergy(Objective):
     is_least_squares = False
     is_stochastic = True
 
-    def __init__(self, problem: Problem, settings: Sampled) -> None:
+    def __init__(self, problem: Problem, settings: Sampled, saved: dict[str, Any] | None = None) -> None:
         model = problem.model
         self.problem, self.parameters, self._settings = problem, RealParameters(model), settings
         self._connections = Connections(problem.ham, paired=model.support._is_paired)
         is_exact = hasattr(model, "_sample_exactly")
-        self._chains = None if is_exact else Metropolis(model, settings, lambda occ: self._amplitudes(occ)())
+        # A resumed run starts on the samples of the step that was saved.
+        self._to_repeat = Draw(*moved(saved["draw"], model._device)) if saved else None
+        start = self._to_repeat and self._to_repeat.occ
+        self._chains = None if is_exact else Metropolis(model, settings, lambda occ: self._amplitudes(occ)(), start)
+
+    def state(self) -> dict[str, Any]:
+        return {"draw": list(self._last_draw)}
 
     def _amplitudes(self, occ: Tensor) -> Amplitudes:
         return Amplitudes(self.problem.model, occ, self.problem.budget, sharded=True)
@@ -38,7 +45,8 @@ class SampledEnergy(Objective):
     def _draw(self) -> tuple[Draw, BitSet, Tensor]:
         """The samples, the distinct ones among them, and which of those each is."""
         sample_exactly: Any = getattr(self.problem.model, "_sample_exactly", None)
-        draw = self._chains.draw() if self._chains else Draw(*sample_exactly(self._settings.n_samples))
+        draw, self._to_repeat = self._to_repeat, None
+        draw = draw or (self._chains.draw() if self._chains else Draw(*sample_exactly(self._settings.n_samples)))
         distinct, which = BitSet.with_inverse(pack(draw.occ).cpu(), draw.occ.shape[1])
         return draw, distinct, which.to(draw.occ.device)
 
@@ -54,6 +62,7 @@ class SampledEnergy(Objective):
 
     def evaluate(self) -> Evaluation:
         draw, self._rows, which = self._draw()
+        self._last_draw = draw
         self.amplitudes, self.n_determinants = self._amplitudes(self._rows.occupations()), len(self._rows)
         values = self.amplitudes()
         self._values = values.detach()

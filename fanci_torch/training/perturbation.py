@@ -16,7 +16,7 @@ def corrected_energy(objective: Objective) -> float:
     ψ is the normalised model on the determinants that the loss evaluated, and E its Rayleigh quotient. For a CI
     only the n outside its space count; any other ansatz leaves a residual inside too.
     """
-    problem, block, values = objective.problem, objective.block, objective.amplitudes()
+    problem, block, values = objective.problem, objective.bare_block, objective.amplitudes()
     ham, rows, values = problem.ham, objective.determinants, values / values.norm()
     state = values.cpu().to(torch.promote_types(values.dtype, torch.float64))
     diagonal = excitation_energies(ham, rows)

@@ -56,3 +56,13 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
         if gpus:
             torch.cuda.manual_seed_all(seed % 2**64)
         yield
+
+
+def random_state(device: torch.device) -> list[torch.Tensor]:
+    return [torch.get_rng_state(), *([torch.cuda.get_rng_state(device)] if device.type == "cuda" else [])]
+
+
+def set_random_state(state: list[torch.Tensor], device: torch.device) -> None:
+    torch.set_rng_state(state[0])
+    if device.type == "cuda" and len(state) > 1:
+        torch.cuda.set_rng_state(state[1], device)

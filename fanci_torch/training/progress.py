@@ -46,6 +46,11 @@ class Progress:
             "status": f"{status} after {result.steps} steps: {result.stop_reason}",
             "energy": f"{result.energy:.10f}{error} Ha ({_KINDS[result.energy_kind]})",
             **({} if result.energy_pt2 is None else {"with PT2": f"{result.energy_pt2:.10f} Ha"}),
+            **(
+                {"roots": "  ".join(f"{energy:.10f}" for energy in result.root_energies)}
+                if result.root_energies
+                else {}
+            ),
             "reference": f"{result.reference_energy:.10f} Ha",
             "residual": f"{result.residual_norm:.2e}",
             "cost": f"{size}, {result.seconds:.2f} s",

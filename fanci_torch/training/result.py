@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,12 +23,13 @@ class Step:
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """The keys of result.json, then the trained model, the steps and the run directory."""
+    """The keys of result.json, then the model, the steps, the directory, H in the final orbitals and any roots."""
 
     energy: float
     energy_kind: str
     energy_error: float | None = None
     energy_pt2: float | None = None
+    root_energies: list[float] | None = None
     reference_energy: float
     converged: bool
     stop_reason: str
@@ -41,6 +43,10 @@ class Result:
     model: Ansatz = field(repr=False)
     history: list[Step] = field(repr=False)
     directory: Path | None = field(repr=False)
+    hamiltonian: Hamiltonian | None = field(default=None, repr=False)
+    roots: list[Ansatz] = field(default_factory=list, repr=False)
+    # For a projected energy, the equations that were solved.
+    _equations: dict[str, Any] | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """What result.json holds."""

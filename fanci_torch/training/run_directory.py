@@ -1,59 +1,121 @@
 """The files of a run."""
 
-import contextlib
 import csv
 import dataclasses
+import io
 import json
+import math
 import os
 import tempfile
-from collections.abc import Iterator, Mapping
+import time
+import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import torch
 
-from fanci_torch.errors import InputError
-from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.training.checkpoint import checkpoint_contents
+from fanci_torch.errors import InputError, RunExistsError, WriteError
+from fanci_torch.files import write_whole
+from fanci_torch.training.checkpoint import checkpoint_contents, checkpoint_file
 from fanci_torch.training.convergence_plot import plot_convergence
+from fanci_torch.training.loop import Loop
 from fanci_torch.training.result import Result, Step
+
+Location = str | os.PathLike[str]
+
+
+def claim_directory(path: Location, overwrite: bool, resume: Location | None) -> Path:
+    """Made and checked before the work starts, so that a finished run has somewhere to go."""
+    directory = Path(path).expanduser()
+    goes_on_here = resume is not None and checkpoint_file(resume).resolve() == (directory / "checkpoint.pt").resolve()
+    if not (overwrite or goes_on_here) and any(
+        (directory / name).exists() for name in ("checkpoint.pt", "result.json")
+    ):
+        raise RunExistsError(
+            f"{directory} already holds a run.\n"
+            f"Choose another directory, go on with trainer.resume={directory}, or set trainer.overwrite=true."
+        )
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=directory).close()
+    except OSError as error:
+        raise InputError(f"Cannot write to {directory}: {error.strerror}.\nChoose another directory.") from error
+    return directory
 
 
 class RunDirectory:
-    """Made and checked before the work starts, so that a finished run has somewhere to go."""
+    """`settings` must be the same for a run to be resumed. A write that fails on the way does not stop the run."""
 
-    def __init__(self, path: str | os.PathLike[str], overwrite: bool) -> None:
-        self.path = Path(path).expanduser()
-        if not overwrite and any((self.path / name).exists() for name in ("checkpoint.pt", "result.json")):
-            raise InputError(
-                f"{self.path} already holds a run.\nChoose another directory, or set trainer.overwrite=true."
-            )
+    def __init__(
+        self, path: Path, loop: Loop, config: Mapping[str, Any], settings: Mapping[str, str], interval: float | None
+    ) -> None:
+        self._path, self._loop, self._config, self._settings = path, loop, config, dict(settings)
+        self._interval, self._saved_at = math.inf if interval is None else interval, time.perf_counter()
+        self._n_logged, self._has_warned = 0, False
+
+    def observe(self, step: Step) -> None:
         try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self.path).close()
+            if time.perf_counter() - self._saved_at >= self._interval:
+                self._saved_at = time.perf_counter()
+                self._write_checkpoints(self._loop.so_far(), self._loop.state())
+                self._saved_at = time.perf_counter()
+            self._log(self._loop.history)
         except OSError as error:
-            raise InputError(f"Cannot write to {self.path}: {error.strerror}.\nChoose another directory.") from error
+            if not self._has_warned:
+                warnings.warn(f"{str(error).splitlines()[0]} The run goes on, and will try again.", stacklevel=2)
+            self._has_warned = True
 
-    def log(self, step: Step) -> None:
-        row = dataclasses.asdict(step)
-        with (self.path / "metrics.csv").open("a" if step.step else "w", newline="") as file:
-            csv.writer(file, lineterminator="\n").writerows([row.values()] if step.step else [row, row.values()])
+    def _log(self, history: Sequence[Step]) -> None:
+        start, self._n_logged = self._n_logged, 0
+        rows = [dataclasses.asdict(step) for step in history[start:]]
+        with (self._path / "metrics.csv").open("a" if start else "w", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerows([*rows[: not start], *(row.values() for row in rows)])
+        self._n_logged = len(history)
 
-    def write(self, result: Result, ham: Hamiltonian, config: Mapping[str, Any]) -> None:
-        with self._replacing("checkpoint.pt") as file:
-            torch.save(checkpoint_contents(result, ham, config), file)
-        with self._replacing("result.json") as file:
-            file.write(json.dumps(result.to_dict(), indent=2).encode() + b"\n")
-        with self._replacing("convergence.png") as file:
-            plot_convergence(result).savefig(file, format="png", dpi=110)
-
-    @contextlib.contextmanager
-    def _replacing(self, name: str) -> Iterator[BinaryIO]:
-        """A write that fails leaves the old file whole."""
-        partial = self.path / f".{name}.partial"
+    def finish(self, result: Result, state: dict[str, Any]) -> None:
         try:
-            with partial.open("wb") as file:
-                yield file
-            partial.replace(self.path / name)
-        finally:
-            partial.unlink(missing_ok=True)
+            self._write_checkpoints(result, state)
+            self._write_roots(result)
+            write_whole(self._path / "result.json", json.dumps(result.to_dict(), indent=2).encode() + b"\n")
+            self._log(result.history)
+            picture = io.BytesIO()
+            plot_convergence(result).savefig(picture, format="png", dpi=110)
+            write_whole(self._path / "convergence.png", picture.getbuffer())
+        except OSError as error:
+            cause = str(error).splitlines()[0]
+            raise WriteError(
+                f"{cause} The energy is {result.energy:.10f} Ha.\n{self._rescue(result, state)}"
+            ) from error
+
+    def _rescue(self, result: Result, state: dict[str, Any]) -> str:
+        try:
+            path = Path(tempfile.mkdtemp(prefix="fanci-")) / "checkpoint.pt"
+            write_whole(path, self._serialised(result, state))
+        except OSError:
+            return "Any earlier checkpoint is whole: make room, and go on from it with trainer.resume."
+        return f"The checkpoint is saved as {path}: make room, and go on from it with trainer.resume."
+
+    def _write_checkpoints(self, result: Result, state: dict[str, Any]) -> None:
+        write_whole(self._path / "checkpoint.pt", self._serialised(result, state))
+        # Whatever an earlier run left no longer belongs to the checkpoint.
+        for stale in [self._path / "result.json", *self._path.glob("root_*.pt")]:
+            stale.unlink(missing_ok=True)
+        brief = {key: state[key] for key in ("history", "course") if key in state}
+        if self._loop.is_at_best:
+            write_whole(self._path / "best.pt", self._serialised(result, brief))
+            return
+        with self._loop.at_best() as best:
+            write_whole(
+                self._path / "best.pt", self._serialised(best, brief | {"history": brief["history"][: best.steps + 1]})
+            )
+
+    def _write_roots(self, result: Result) -> None:
+        for index, (model, energy) in enumerate(zip(result.roots, result.root_energies or [], strict=True)):
+            root = dataclasses.replace(result, model=model, energy=energy, energy_pt2=None)
+            write_whole(self._path / f"root_{index}.pt", self._serialised(root, None))
+
+    def _serialised(self, result: Result, state: dict[str, Any] | None) -> memoryview:
+        buffer = io.BytesIO()
+        torch.save(checkpoint_contents(result, self._config, state and state | {"settings": self._settings}), buffer)
+        return buffer.getbuffer()

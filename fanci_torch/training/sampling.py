@@ -44,7 +44,10 @@ class Metropolis:
     number of choices, so the proposal is symmetric.
     """
 
-    def __init__(self, model: Ansatz, settings: Sampled, overlaps: Callable[[Tensor], Tensor]) -> None:
+    def __init__(
+        self, model: Ansatz, settings: Sampled, overlaps: Callable[[Tensor], Tensor], earlier: Tensor | None = None
+    ) -> None:
+        """`earlier` is a draw at whose end the chains go on."""
         sector, device = model.sector, model._device
         self._overlaps, self._is_paired = overlaps, model.support._is_paired
         n_chains = min(settings.n_chains, settings.n_samples)
@@ -56,7 +59,10 @@ class Metropolis:
         self._irreps = (labels[:, :, None] ^ labels[:, None, :]).flatten()
         self._occ = sector.reference.bool().to(device).repeat(n_chains, 1)
         self._accepted, self._proposed = torch.zeros((), dtype=torch.int64, device=device), 0
-        self._advance(_BURN_IN_SWEEPS * -(-(1 + sector.n_alpha + sector.n_beta) // self._sweep))
+        if earlier is not None and len(earlier) >= n_chains:
+            self._occ = earlier[-n_chains:]
+        else:
+            self._advance(_BURN_IN_SWEEPS * -(-(1 + sector.n_alpha + sector.n_beta) // self._sweep))
 
     def acceptance(self) -> float:
         """The share of moves that changed a chain in the last draw."""

@@ -1,5 +1,7 @@
 """A space that is chosen, and chosen again, from the model as it trains."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -38,13 +40,19 @@ class Selected:
 class Selection:
     """The current choice of one run. It starts from the reference and grows fourfold at each renewal."""
 
-    def __init__(self, settings: Selected, model: Ansatz, ham: Hamiltonian, budget: int) -> None:
-        self._settings, self._model, self._ham, self._budget = settings, model, ham, budget
+    def __init__(
+        self, settings: Selected, model: Ansatz, ham: Hamiltonian, budget: int, saved: dict[str, Any] | None
+    ) -> None:
+        self._settings, self._model, self._budget = settings, model, budget
         self._support, self._reference = model._formula_support(), pack(ham.sector.reference[None])
-        self._members = BitSet(self._reference, ham.sector.n_spin_orbitals)
-        self._renewed_at, self.is_settled = 0, False
-        self._members = self._choose(torch.ones(1, dtype=torch.float64, device=CPU), 0.0)
-        self.is_settled = False
+        saved = saved or {}
+        self._members = BitSet(saved.get("members", self._reference), ham.sector.n_spin_orbitals)
+        self._renewed_at, self.is_settled = saved.get("renewed_at", 0), saved.get("is_settled", False)
+        if not saved:
+            self._members = self._choose(ham, torch.ones(1, dtype=torch.float64, device=CPU), 0.0)
+
+    def state(self) -> dict[str, Any]:
+        return {"members": self._members.bits, "renewed_at": self._renewed_at, "is_settled": self.is_settled}
 
     @property
     def space(self) -> Explicit:
@@ -54,27 +62,27 @@ class Selection:
         return not self.is_settled and step - self._renewed_at >= self._settings.renew_every
 
     @torch.no_grad()
-    def renew(self, step: int, energy: float) -> bool:
+    def renew(self, ham: Hamiltonian, step: int, energy: float) -> bool:
         """Choose again, for a model with `energy` above the reference's. True if the space changed."""
         values = Amplitudes(self._model, self._members.occupations(), self._budget)().cpu()
         values = values.to(torch.promote_types(values.dtype, torch.float64))
-        chosen, self._renewed_at = self._choose(values / values.norm(), energy), step
+        chosen, self._renewed_at = self._choose(ham, values / values.norm(), energy), step
         n_new = int((self._members.find(chosen.bits) < 0).sum())
         self.is_settled = n_new <= _SETTLED * len(chosen) and (not n_new or len(chosen) == len(self._members))
         if not self.is_settled:
             self._members = chosen
         return not self.is_settled
 
-    def _choose(self, state: Tensor, energy: float) -> BitSet:
-        members, sector = self._members, self._ham.sector
+    def _choose(self, ham: Hamiltonian, state: Tensor, energy: float) -> BitSet:
+        members, sector = self._members, ham.sector
         size = min(self._settings.size, max(_FIRST_SIZE, _GROWTH * len(members)))
 
         def gaps(determinants: BitSet) -> Tensor:
-            return (excitation_energies(self._ham, determinants) - energy).clamp(min=_SMALLEST_GAP)
+            return (excitation_energies(ham, determinants) - energy).clamp(min=_SMALLEST_GAP)
 
         bits, scores = members.bits, state.abs().square() * gaps(members)
         scores[members.find(self._reference)] = torch.inf
-        for targets, sums in scatter(self._ham, members, state, self._budget, self._settings.screen):
+        for targets, sums in scatter(ham, members, state, self._budget, self._settings.screen):
             is_new = (members.find(targets.bits) < 0) & targets.map(lambda occ: self._support._admits(sector, occ))
             bits = torch.cat([bits, targets.bits[is_new]])
             scores = torch.cat([scores, (sums.abs().square() / gaps(targets))[is_new]])

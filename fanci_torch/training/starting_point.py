@@ -16,7 +16,7 @@ from fanci_torch.losses.variational import OverlapObjective
 from fanci_torch.memory import DEFAULT_BUDGET
 from fanci_torch.optim.lbfgs import LBFGS
 from fanci_torch.training.checkpoint import load
-from fanci_torch.training.stopping import Stopping
+from fanci_torch.training.stopping import Stopping, solve
 
 _LARGEST_FIT = 200_000
 
@@ -34,6 +34,7 @@ class _Fit(Problem):
 
     def __init__(self, model: Ansatz, space: Space, budget: int) -> None:
         self.model, self.space, self.budget = model, space, budget
+        self.earlier = None
 
     def block(self, space: Space, support: Space | None) -> Block:
         return _NoHamiltonian(members(space, self.model.sector))
@@ -54,10 +55,7 @@ def init_from(model: Ansatz, source: Ansatz | str | os.PathLike[str], max_steps:
             return model
     with torch.enable_grad():
         objective = OverlapObjective(_Fit(model, _fitting_space(model, source), DEFAULT_BUDGET), source)
-        stepper, stopping = LBFGS()._start(objective, max_steps), Stopping.for_objective(objective, max_steps)
-        step, advanced = 0, True
-        while not stopping.verdict(stepper, step, 0, advanced):
-            step, advanced = step + 1, stepper.step()
+        solve(objective, LBFGS(), Stopping.for_objective(objective, max_steps))
     return model
 
 

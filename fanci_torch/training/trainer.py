@@ -1,6 +1,7 @@
 """`train`: checks its inputs, sets a run up and stores what comes of it."""
 
 import contextlib
+import copy
 import dataclasses
 import os
 import time
@@ -11,23 +12,31 @@ import torch
 
 from fanci_torch import distributed
 from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.parameters import model_dtype
 from fanci_torch.errors import IncompatibleError, InputError, require_int, require_positive, require_real
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.losses.base import Loss, Objective
+from fanci_torch.losses.variational import PenalisedEnergy
 from fanci_torch.memory import DEFAULT_BUDGET, GB
-from fanci_torch.optim.base import Optimizer
+from fanci_torch.optim.base import Optimizer, Stepper
+from fanci_torch.training.checkpoint import Checkpoint
 from fanci_torch.training.choices import choose
 from fanci_torch.training.course import Course, Determinants
-from fanci_torch.training.loop import Callback, Loop
+from fanci_torch.training.interrupts import deferred_signals
+from fanci_torch.training.loop import INTERRUPTED, Callback, Loop
 from fanci_torch.training.monte_carlo import SampledEnergy
+from fanci_torch.training.orbitals import WithOrbitals, free_to_rotate, orbital_stopping
 from fanci_torch.training.perturbation import corrected_energy
 from fanci_torch.training.placement import place, resolve_device, resolve_dtype, seeded
 from fanci_torch.training.progress import Progress
 from fanci_torch.training.result import Result
-from fanci_torch.training.run_directory import RunDirectory
+from fanci_torch.training.resuming import resume_model, resumed_hamiltonian
+from fanci_torch.training.run_directory import RunDirectory, claim_directory
 from fanci_torch.training.sampling import Sampled
 from fanci_torch.training.stopping import Stopping
 from fanci_torch.training.tensorboard import TensorBoardLog, require_tensorboard
+
+_ORBITAL_STEPS = 500
 
 
 def train(
@@ -52,6 +61,10 @@ def train(
     overwrite: bool = False,
     tensorboard: bool = False,
     config: Mapping[str, Any] | None = None,
+    optimize_orbitals: bool = False,
+    orbital_kick: float | None = None,
+    checkpoint_seconds: float | None = 60.0,
+    resume: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Train `model` in place. What is left at None is chosen to suit the ansatz.
 
@@ -61,66 +74,104 @@ def train(
     """
     started = time.perf_counter()
     _check_inputs(model, ham, callbacks)
+    checkpoint = None if resume is None else Checkpoint(resume)
+    ham = resumed_hamiltonian(checkpoint, ham) if checkpoint else ham
+    _check_sectors(model, ham)
     target, budget = resolve_device(device), int(require_positive("memory_gb", memory_gb) * GB)
     dtype = None if dtype is None else resolve_dtype(dtype)
-    space, cutoff, loss, optimizer = choose(model, space, loss, optimizer, budget)
-    max_steps = optimizer._default_max_steps if max_steps is None else require_int("max_steps", max_steps)
-    limits = {"tolerance": tolerance, "loss_tolerance": loss_tolerance, "max_seconds": max_seconds}
-    given = {name: require_real(name, value, 0) for name, value in limits.items() if value is not None}
+    choices = choose(model, space, loss, optimizer, budget)
+    space, cutoff, loss, optimizer = choices
+    ham = free_to_rotate(model, ham, choices, dtype) if optimize_orbitals else ham
+    own_limit = _ORBITAL_STEPS if optimize_orbitals else optimizer._default_max_steps
+    max_steps = own_limit if max_steps is None else require_int("max_steps", max_steps)
+    given = _given(tolerance=tolerance, loss_tolerance=loss_tolerance, max_seconds=max_seconds)
+    _given(orbital_kick=orbital_kick, checkpoint_seconds=checkpoint_seconds)
     if pt2 and isinstance(space, Sampled):
         raise IncompatibleError("PT2 needs a listed state, and samples give none.\nUse space=selected.")
     if tensorboard:
         require_tensorboard(directory)
-    files = None if directory is None or distributed.rank() else RunDirectory(directory, overwrite)
+    path = None if directory is None or distributed.rank() else claim_directory(directory, overwrite, resume)
+    settings = {"space": repr(space), "loss": repr(loss), "optimizer": repr(optimizer)}
+    config = settings | {"seed": seed} if config is None else config
+    settings |= {
+        "precision": str((dtype or model_dtype(model)).to_real()),
+        "optimize_orbitals": str(bool(optimize_orbitals)),
+    }
+    saved = resume_model(checkpoint, model, settings) if checkpoint else {}
     target, display = distributed.join(target), Progress(progress and not distributed.rank())
 
     with seeded(seed, target), torch.enable_grad(), contextlib.ExitStack() as cleanup:
-        display.begin(ham, model, space, loss, optimizer)
+        display.begin(ham, model, space, loss, f"{optimizer}, with the orbitals" if optimize_orbitals else optimizer)
         place(model, target, dtype, leave_real_axis=loss._is_variational and max_steps > 0)
         previous_cutoff = model._cutoff
         try:
-            course = Course(model, ham, space, cutoff, loss, budget)
-            loop = Loop(course, optimizer, max_steps, started)
+            course = Course(model, ham, space, cutoff, loss, budget, saved.get("course"))
+            rules = orbital_stopping if optimize_orbitals else Stopping.for_objective
+            optimizer = WithOrbitals(course, optimizer, orbital_kick) if optimize_orbitals else optimizer
+            loop = Loop(course, optimizer, lambda objective: rules(objective, max_steps, **given), started, saved)
         except BaseException:
             model._cutoff = previous_cutoff
             raise
-        observers = [display.update, *([files.log] if files else [])]
-        if files and tensorboard:
-            observers.append(cleanup.enter_context(contextlib.closing(TensorBoardLog(files.path))).log)
-        result = None
+        files = RunDirectory(path, loop, config, settings, checkpoint_seconds) if path else None
+        observers = [display.update, *([files.observe] if files else [])]
+        if path and tensorboard:
+            observers.append(cleanup.enter_context(contextlib.closing(TensorBoardLog(path))).log)
+        is_interrupted = cleanup.enter_context(deferred_signals(enabled=directory is not None))
         try:
-            loop.run(Stopping.for_objective(course.objective, max_steps, **given), observers, callbacks)
-            result = loop.finish(files.path if files else None)
-            result = _with_final_energies(result, course.objective, pt2)
+            try:
+                loop.run(observers, callbacks, is_interrupted)
+            finally:
+                # Whatever ended the run, the last good state is kept.
+                result, state = dataclasses.replace(loop.finish(), directory=path), loop.state() if files else {}
+            if loop.verdict is not INTERRUPTED:
+                result = _completed(result, course.objective, loop.stepper, pt2)
         finally:
-            # Whatever ended the run, the last good state is kept.
-            result = result or loop.finish(files.path if files else None)
-            if files:
-                settings = {"space": repr(space), "loss": repr(loss), "optimizer": repr(optimizer), "seed": seed}
-                files.write(result, ham, settings if config is None else config)
             display.end(result)
+            if files:
+                files.finish(result, state)
+    if loop.verdict is INTERRUPTED:
+        # The signal came to another process of the run.
+        raise KeyboardInterrupt
     return result
 
 
-def _with_final_energies(result: Result, objective: Objective, pt2: bool) -> Result:
+def _given(**values: float | None) -> dict[str, float]:
+    return {name: require_real(name, value, 0) for name, value in values.items() if value is not None}
+
+
+def _completed(result: Result, objective: Objective, stepper: Stepper, pt2: bool) -> Result:
+    """With all that is worked out only once the training has ended."""
     started = time.perf_counter()
     if isinstance(objective, SampledEnergy):
         energy, error = objective.estimate()
         result = dataclasses.replace(result, energy=energy, energy_error=error, loss=energy)
+    if isinstance(objective, PenalisedEnergy):
+        objective.warn_if_not_orthogonal()
     if pt2:
         result = dataclasses.replace(result, energy_pt2=corrected_energy(objective))
+    if vectors := stepper.roots():
+        roots = [copy.deepcopy(result.model) for _ in vectors]
+        for root, vector in zip(roots, vectors, strict=True):
+            root._assign(objective.determinants.occupations().to(vector.device), vector)
+        above = [float(torch.vdot(vector, objective.bare_block.apply(vector)).real) for vector in vectors]
+        result = dataclasses.replace(result, roots=roots, root_energies=[result.reference_energy + e for e in above])
     return dataclasses.replace(result, seconds=result.seconds + time.perf_counter() - started)
+
+
+def _check_sectors(model: Ansatz, ham: Hamiltonian) -> None:
+    # Irreps mean nothing to a seniority-zero model, whose optimised orbitals have none.
+    fits_unlabelled = ham.sector.irreps is None and model.sector.reference.equal(ham.sector.reference)
+    if model.sector != ham.sector and not (fits_unlabelled and model._formula_support()._is_paired):
+        raise IncompatibleError(
+            f"The model ({model.sector}) and the Hamiltonian ({ham.sector}) differ in their orbitals, "
+            "electrons, irreps or reference.\nBuild the model from ham.sector."
+        )
 
 
 def _check_inputs(model: Ansatz, ham: Hamiltonian, callbacks: Sequence[Callback]) -> None:
     if not isinstance(model, Ansatz) or not isinstance(ham, Hamiltonian):
         raise InputError(
             f"train takes an Ansatz and then a Hamiltonian, not {type(model).__name__} and {type(ham).__name__}."
-        )
-    if model.sector != ham.sector:
-        raise IncompatibleError(
-            f"The model ({model.sector}) and the Hamiltonian ({ham.sector}) differ in their orbitals, "
-            "electrons, irreps or reference.\nBuild the model from ham.sector."
         )
     if not isinstance(callbacks, Sequence) or not all(map(callable, callbacks)):
         raise InputError("callbacks must be a list of functions, each called as callback(step, model).")

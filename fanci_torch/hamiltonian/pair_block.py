@@ -1,0 +1,97 @@
+"""The Hamiltonian between determinants of seniority zero, applied through those with one pair fewer.
+
+    H = diagonal + Σ_{p≠q} (pq|pq) P†_p P_q
+
+P_q takes a vector to the determinants J with one pair fewer, one matrix product swaps q for p, and P†_p brings it
+back. So only O(K²) integrals are read, and no matrix over determinants is stored.
+"""
+
+import torch
+from torch import Tensor
+
+from fanci_torch.determinants.bits import positions, single_bits
+from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.determinants.space import Space
+from fanci_torch.hamiltonian.block import Block
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.memory import CPU, chunks
+
+
+class PairBlock(Block):
+    """With a `support`, the columns are the rows and all that H connects to them there; otherwise just the rows."""
+
+    def __init__(
+        self,
+        ham: Hamiltonian,
+        rows: BitSet,
+        support: Space | None,
+        device: torch.device,
+        dtype: torch.dtype,
+        budget: int,
+    ) -> None:
+        sector, self._budget = ham.sector, budget
+        size, n_pairs = sector.n_orbitals, sector.n_alpha
+        pair_bit = single_bits(2 * size, CPU).unflatten(0, (2, size)).sum(0)
+        held = rows.map(lambda occ: positions(occ[:, :size], n_pairs))
+        parents, parent = BitSet.with_inverse((rows.bits[:, None] ^ pair_bit[held]).flatten(0, 1), rows.n_bits)
+        # Each row is J + p in `n_pairs` ways, as flat places in a (K, J) table.
+        slots = held * len(parents) + parent.view(held.shape)
+        self.rows = self.columns = rows
+        if support is None:
+            table = slots.new_full((size * len(parents),), len(rows))
+            table[slots] = torch.arange(len(rows), device=CPU)[:, None]
+        else:
+            reached = (pair_bit[:, None] | parents.bits).flatten(0, 1)
+            candidates = BitSet(torch.cat([rows.bits, reached]), rows.n_bits)
+            keep = candidates.map(lambda occ: support.contains(sector, occ))
+            keep[candidates.find(rows.bits)] = True
+            self.columns = BitSet(candidates.bits[keep], rows.n_bits)
+            table = self.columns.find(reached)
+            table[table < 0] = len(self.columns)
+        self._slots, self._table, self._own = (
+            index.to(device) for index in (slots, table, self.columns.find(rows.bits))
+        )
+        self._hopping = torch.einsum("pqpq->pq", ham.two_body[1]).clone().fill_diagonal_(0).to(device, dtype)
+        self._diagonal = (rows.map(ham._diagonal) - ham.reference_energy).to(device, dtype)[:, None]
+
+    def _multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
+        per_vector = 3 * vectors.element_size() * len(self._table)
+        act = self._to_columns if transposed else self._to_rows
+        parts = [act(vectors[:, chunk]) for chunk in chunks(vectors.shape[1], per_vector, min(self._budget, 2**24))]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+
+    def _to_rows(self, vectors: Tensor) -> Tensor:
+        moved = self._hop(self._without_pair(vectors))
+        terms = _take(moved, self._slots.flatten()).unflatten(0, self._slots.shape)
+        return terms.sum(1).addcmul_(self._diagonal, _take(vectors, self._own))
+
+    def _to_columns(self, vectors: Tensor) -> Tensor:
+        product = vectors.new_zeros((len(self.columns) + 1, vectors.shape[1]))
+        product.index_add_(0, self._table, self._hop(self._rows_without_pair(vectors)))
+        return product[:-1].index_add_(0, self._own, self._diagonal * vectors)
+
+    def _hop(self, lowered: Tensor) -> Tensor:
+        return (self._hopping @ self._by_orbital(lowered)).view(lowered.shape)
+
+    def _by_orbital(self, lowered: Tensor) -> Tensor:
+        return lowered.view(len(self._hopping), lowered.numel() // len(self._hopping))
+
+    def _without_pair(self, vectors: Tensor) -> Tensor:
+        """(K J, k): <J|P_q|vector> for `vectors` (columns, k)."""
+        return _take(torch.cat([vectors, vectors.new_zeros((1, vectors.shape[1]))]), self._table)
+
+    def _rows_without_pair(self, vectors: Tensor) -> Tensor:
+        lowered = vectors.new_zeros((len(self._table), vectors.shape[1]))
+        return lowered.index_copy_(0, self._slots.flatten(), vectors.repeat_interleave(self._slots.shape[1], dim=0))
+
+    def pair_densities(self, bra: Tensor, ket: Tensor) -> tuple[Tensor, Tensor]:
+        """<P†_p P_q> and <P†_p P_p P†_q P_q>, each (K, K), between `bra` (rows,) and `ket` (columns,)."""
+        left, right = self._rows_without_pair(bra[:, None]), self._without_pair(ket[:, None])
+        occ = self.rows.occupations()[:, : len(self._hopping)].to(ket)
+        weights = bra.conj() * ket[self._own]
+        return self._by_orbital(left).conj() @ self._by_orbital(right).T, (occ.T * weights) @ occ
+
+
+def _take(vectors: Tensor, index: Tensor) -> Tensor:
+    # Selecting single numbers from a vector is several times faster than selecting rows of length 1.
+    return vectors[:, 0].index_select(0, index)[:, None] if vectors.shape[1] == 1 else vectors.index_select(0, index)

@@ -1,0 +1,32 @@
+"""The total spin, as a Hamiltonian."""
+
+import torch
+
+from fanci_torch.hamiltonian.atomic_orbitals import AtomicOrbitals
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.memory import CPU
+
+
+def excess_spin(ham: Hamiltonian) -> Hamiltonian:
+    """S² - |M|(|M| + 1), which is 0 for the lowest spin that the sector allows.
+
+    S² = M(M + 1) + N_β - Σ <pα|sβ> <qα|rβ> a†_pα a_qα a†_rβ a_sβ.
+    """
+    sector, size = ham.sector, ham.sector.n_orbitals
+    constant = float(min(sector.n_alpha, sector.n_beta))
+    one_body = torch.zeros((2, size, size), dtype=torch.float64, device=CPU)
+    if ham._is_restricted:
+        overlap = torch.eye(size, dtype=torch.float64, device=CPU)
+    else:
+        basis = AtomicOrbitals.of(ham.orbitals, "The spin of a state in unrestricted orbitals")
+        whole = basis.coefficients[0].T @ basis.overlap @ basis.coefficients[-1]
+        overlap, alpha, beta = (
+            whole[basis.kept][:, basis.kept],
+            whole[basis.kept][:, basis.core],
+            whole[basis.core][:, basis.kept],
+        )
+        one_body = -torch.stack([alpha @ alpha.T, beta.T @ beta])
+        constant += len(basis.core) - float(whole[basis.core][:, basis.core].square().sum())
+    mixed = -torch.einsum("ps,qr->pqrs", overlap, overlap)
+    nothing = torch.zeros_like(mixed)
+    return Hamiltonian(sector, list(one_body), [nothing, mixed, nothing], constant)

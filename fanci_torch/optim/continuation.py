@@ -1,0 +1,138 @@
+"""Follows the projected equations from the Fock operator to H (FANPT)."""
+
+import contextlib
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.errors import IncompatibleError, require_positive
+from fanci_torch.hamiltonian.block import Block
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.hamiltonian.rotation import fock_matrices
+from fanci_torch.losses.base import Loss, Objective
+from fanci_torch.losses.residual import Residual
+from fanci_torch.optim.base import Optimizer, Stepper
+from fanci_torch.optim.gauss_newton import GaussNewton, NormalEquations
+
+_CORRECTIONS, _SOLVED = 6, 1e-6
+# Any one-electron operator can start the path, so a small gap is widened to this.
+_SMALLEST_GAP = 0.2
+
+
+class Continuation(Optimizer):
+    """Solves the projected equations of F + λ (H - F) as λ goes from 0 to 1, with F the diagonal Fock operator.
+
+    Each step predicts the new parameters from the Jacobian and corrects them by Gauss-Newton. λ first advances by
+    `step`, which grows while the corrections are small and halves when they are not, down to `smallest_step`.
+    """
+
+    _default_max_steps = 500
+
+    def __init__(self, step: float = 0.1, smallest_step: float = 1e-4) -> None:
+        self.step, self.smallest_step = require_positive("step", step), require_positive("smallest_step", smallest_step)
+
+    def _check(self, model: Ansatz, loss: Loss) -> None:
+        if not isinstance(loss, Residual):
+            raise IncompatibleError(
+                f"Continuation follows the projected equations, and the loss is {loss}.\nUse loss=residual."
+            )
+
+    def _start(self, objective: Objective, max_steps: int) -> Stepper:
+        return _Stepper(objective, self)
+
+
+class _Switched(Block):
+    """F + λ (H - F), less its value for the reference."""
+
+    def __init__(self, block: Block, ham: Hamiltonian, like: Tensor) -> None:
+        self.rows, self.columns, self._block, self.strength = block.rows, block.columns, block, 0.0
+        levels, filled = fock_matrices(ham).diagonal(dim1=1, dim2=2), ham.sector.reference.view(2, -1).bool()
+        gaps = levels.masked_fill(filled, torch.inf).amin(1) - levels.masked_fill(~filled, -torch.inf).amax(1)
+        levels = (levels + ~filled * (_SMALLEST_GAP - gaps[:, None]).clamp(min=0)).flatten()
+        self._fock = self.rows.map(lambda occ: (occ.double() - filled.flatten().double()) @ levels).to(like)[:, None]
+        self._own = self.columns.find(self.rows.bits).to(like.device)
+
+    def _multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
+        product, fock = self.strength * self._block._multiply(vectors, transposed), (1 - self.strength) * self._fock
+        if transposed:
+            return product.index_add_(0, self._own, fock * vectors)
+        return product.addcmul_(fock, vectors.index_select(0, self._own))
+
+
+class _Stepper(Stepper):
+    """Reports the true H's equations all along, so that no point on the way can pass for a solution."""
+
+    _memory = ("_strength", "_stride")
+    can_diverge = False
+
+    def __init__(self, objective: Objective, settings: Continuation) -> None:
+        self._objective, self._settings = objective, settings
+        self._switched = _Switched(objective.block, objective.problem.ham, objective.parameters.get())
+        # Negative until the equations of F are solved.
+        self._strength, self._stride = -1.0, settings.step
+        self._last_stage = GaussNewton(1e-9)._start(objective, 0)
+        self.report = self._last_stage.report._replace(gradient_norm=None)
+
+    @contextlib.contextmanager
+    def _at(self, strength: float) -> Iterator[None]:
+        true, self._objective.block, self._switched.strength = self._objective.block, self._switched, strength
+        try:
+            yield
+        finally:
+            self._objective.block = true
+
+    def step(self) -> bool:
+        if self._strength == 1:
+            advanced, self.report = self._last_stage.step(), self._last_stage.report
+            return advanced
+        if self._strength < 0:
+            self._correct(0.0, 100)
+            self._strength = 0.0
+        elif not self._advance():
+            self.failure = f"the solution cannot be followed past {self._strength:.4f} of the way from F to H"
+            return False
+        self._last_stage = GaussNewton(1e-9)._start(self._objective, 0)
+        self.searches = self._strength == 1
+        self.report = self._last_stage.report if self.searches else self._last_stage.report._replace(gradient_norm=None)
+        return True
+
+    def _advance(self) -> bool:
+        parameters = self._objective.parameters
+        origin, tangent = parameters.get(), self._tangent()
+        while self._stride >= self._settings.smallest_step:
+            target = min(1.0, self._strength + self._stride)
+            predicted = (target - self._strength) * tangent
+            parameters.set(origin + predicted)
+            is_solved = self._correct(target, _CORRECTIONS)
+            # A correction as large as the prediction may have led to another solution.
+            share = float((parameters.get() - origin - predicted).norm() / (predicted.norm() + 0.02))
+            if is_solved and share < 0.5:
+                self._strength, self._stride = target, self._stride * (1.5 if share < 0.2 else 1)
+                return True
+            self._stride /= 2
+        parameters.set(origin)
+        return False
+
+    @torch.no_grad()
+    def _tangent(self) -> Tensor:
+        """dθ/dλ, from J dθ = -∂r/∂λ. The residual is linear in λ."""
+        with self._at(self._strength + 1):
+            ahead = self._objective.evaluate()
+        with self._at(self._strength):
+            change = ahead._replace(residual=ahead.residual - self._objective.evaluate().residual)
+            equations = NormalEquations(self._objective.linearise())
+        solve = equations.solver(1e3 * equations.least_damping)
+        return -solve(equations.slope(change)) if solve else torch.zeros_like(self._objective.parameters.get())
+
+    def _correct(self, strength: float, max_steps: int) -> bool:
+        with self._at(strength):
+            corrector = GaussNewton(1e-9)._start(self._objective, max_steps)
+            for _ in range(max_steps):
+                before = corrector.report.residual_norm
+                if before < _SOLVED or not corrector.step():
+                    break
+                if not self._objective.has_root and corrector.report.residual_norm > 0.999 * before:
+                    return True
+        return corrector.report.residual_norm < _SOLVED

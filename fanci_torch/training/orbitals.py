@@ -1,0 +1,223 @@
+"""Orbital optimisation: trust-region Newton steps on the energy that the model has once it is solved again."""
+
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.parameters import model_dtype
+from fanci_torch.errors import IncompatibleError
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.hamiltonian.orbital_derivatives import Rotations
+from fanci_torch.hamiltonian.rotation import relabelled, rotate
+from fanci_torch.losses import Energy, Residual
+from fanci_torch.losses.base import Objective
+from fanci_torch.losses.response import density_of
+from fanci_torch.memory import CPU
+from fanci_torch.optim import Davidson
+from fanci_torch.optim.base import CarriesOn, Optimizer, Report, Stepper
+from fanci_torch.optim.trust_region import QuadraticModel
+from fanci_torch.training.choices import Choices
+from fanci_torch.training.course import Course
+from fanci_torch.training.sampling import Sampled
+from fanci_torch.training.selection import Selected
+from fanci_torch.training.stopping import Stopping, solve
+
+_KICK, _FIRST_RADIUS, _LARGEST_RADIUS = 0.05, 0.5, 1.5
+# Energies that differ by less are the same, as far as the model's own equations are solved.
+_NOISE = 1e-10
+_PROBES, _PROBE_LENGTH = 6, 2e-3
+
+
+def free_to_rotate(model: Ansatz, ham: Hamiltonian, choices: Choices, dtype: torch.dtype | None) -> Hamiltonian:
+    """Refuse what cannot work. A seniority-zero state has the same irrep in any orbitals, so it needs no labels."""
+    loss, space = choices.loss, choices.space
+    is_energy = isinstance(loss, Energy) and not loss.orthogonal_to and not isinstance(space, Sampled)
+    if not (is_energy or (isinstance(loss, Residual) and loss.state is None)):
+        raise IncompatibleError(
+            "Orbitals are optimised for the energy or the projected equations on listed determinants, with no given "
+            f"state, and this is {loss} on {space}.\nUse loss=energy or loss=residual, and space=selected for samples."
+        )
+    if isinstance(choices.optimizer, Davidson) and choices.optimizer.roots > 1:
+        raise IncompatibleError(
+            "Orbitals are optimised for one state.\nDo that first, and pass its checkpoint as system.orbitals."
+        )
+    if (dtype or model_dtype(model)).to_real() != torch.float64:
+        raise IncompatibleError("Orbital optimisation needs double precision.\nUse trainer.dtype=float64.")
+    assert not isinstance(space, Sampled)
+    if model._is_linear and not isinstance(space, Selected) and space._is_full:
+        warnings.warn("Orbitals do not change the energy of full CI. For CASSCF use ansatz=ci space=cas.", stacklevel=3)
+    if not (model._formula_support()._is_paired and ham._is_restricted):
+        return ham
+    sector = relabelled(ham.sector, ham.sector.reference, None)
+    return Hamiltonian(sector, ham.one_body, ham.two_body, ham.core_energy, ham.orbitals)
+
+
+class WithOrbitals(Optimizer):
+    """Each step rotates the orbitals and lets `inner` solve the model again. The first rotation is a random kick."""
+
+    def __init__(self, course: Course, inner: Optimizer, kick: float | None) -> None:
+        self.course, self.inner = course, inner
+        orbitals = course.objective.problem.ham.orbitals or {}
+        self.kick = _KICK * (not orbitals.get("optimised")) if kick is None else kick
+
+    def _begin(self, objective: Objective, max_steps: int) -> Stepper:
+        return self._start(objective, max_steps)
+
+    def _start(self, objective: Objective, max_steps: int) -> Stepper:
+        return _Stepper(self)
+
+
+def orbital_stopping(objective: Objective, max_steps: int, **given: float) -> Stopping:
+    """A minimisation, whatever the model's own equations are. Soft rotations gain little at each step."""
+    flat = {"loss_tolerance": 1e-9} if _is_solved_exactly(objective) else {}
+    stopping = Stopping.for_objective(objective, max_steps, **{"tolerance": 1e-6} | flat | given)
+    return dataclasses.replace(stopping, is_least_squares=False, has_root=False)
+
+
+def _is_solved_exactly(objective: Objective) -> bool:
+    return objective.has_root or objective.problem.model._is_linear
+
+
+class _Point(NamedTuple):
+    objective: Objective
+    parameters: Tensor | None
+    report: Report
+    energy: float  # total
+    is_solved: bool
+    gradient: Tensor
+    hessian: Tensor  # with the model's parameters held fixed
+
+
+class _Stepper(CarriesOn):
+    searches, can_diverge = True, False
+
+    def __init__(self, settings: WithOrbitals) -> None:
+        self._settings, self._course, self._objective = settings, settings.course, settings.course.objective
+        self._rotations, self._model = Rotations(self._objective.problem.ham), QuadraticModel()
+        self._radius, self._kick = _FIRST_RADIUS, settings.kick
+        self._measure()
+
+    def _measure(self) -> None:
+        self._here: _Point | None = None
+        self.report = self._settings.inner._begin(self._objective, 1).report._replace(gradient_norm=None)
+        self.report = self.report._replace(loss=self.report.energy)
+
+    def step(self) -> bool:
+        if self._here is None:
+            return self._start_off()
+        here = self._here
+        while len(self._rotations) and self._radius > 1e-7:
+            angles, predicted = self._model.step(here.gradient, here.hessian, self._radius)
+            trial, length = self._try(angles), float(angles.norm())
+            if trial and trial.energy < here.energy + _NOISE:
+                agreement = (here.energy - trial.energy + _NOISE) / (predicted + _NOISE)
+                if agreement < 0.25:
+                    self._radius = length / 2
+                elif agreement > 0.7:
+                    self._radius = min(_LARGEST_RADIUS, max(self._radius, 2 * length))
+                self._go_to(trial)
+                return True
+            self._radius = min(length, self._radius) / 3
+        # A model that is trained a few steps at a time may still gain with the orbitals at rest.
+        self._radius = 1e-2
+        self._go_to(here)
+        again = self._solved(here.objective)
+        has_gained = again is not None and again.energy < here.energy - _NOISE
+        self._go_to(again if again and has_gained else here)
+        return has_gained
+
+    def _start_off(self) -> bool:
+        parameters = self._objective.parameters
+        origin = parameters.get() if len(parameters) else None
+        kick = torch.randn(len(self._rotations), dtype=torch.float64, device=CPU)
+        # The same angle for each orbital, however many others it mixes with.
+        kick *= self._kick * (self._objective.problem.ham.sector.n_orbitals / max(1, len(kick))) ** 0.5
+        point = self._solved(self._rotated(kick) if self._kick else self._objective)
+        if point is None:
+            self.failure = "the model's equations have no solution near the starting orbitals"
+            if origin is not None:
+                parameters.set(origin)
+            return False
+        self._kick = 0.0
+        self._go_to(point)
+        return True
+
+    def leave_saddle(self) -> bool:
+        """Learn the softest curvatures by Lanczos's method, and go down a negative one if that lowers the energy."""
+        here = self._here
+        if here is None or not len(self._rotations):
+            return False
+        values, vectors = torch.linalg.eigh(here.hessian)
+        # In this scaling the known Hessian is 1, so the model's response is greatest where it matters.
+        scaling = vectors * (values.abs() + 1e-3).rsqrt()
+        self._model.secants.clear()
+        direction, probed = torch.randn_like(values), values.new_zeros((0, len(values)))
+        for _ in range(min(_PROBES, len(values)) * _is_solved_exactly(here.objective)):
+            direction = direction - (probed @ direction) @ probed
+            if direction.norm() < 1e-12:
+                break
+            probed = torch.cat([probed, direction[None] / direction.norm()])
+            angles = scaling @ direction
+            if not self._try(angles * (_PROBE_LENGTH / angles.norm())):
+                break
+            direction = self._model.secants[-1][1] @ scaling
+        values, vectors = self._model.eigenmodes(here.hessian)
+        for length in (0.3, -0.3, 0.05, -0.05) if values[0] < -1e-6 else ():
+            trial = self._try(length * vectors[:, 0])
+            if trial and trial.energy < here.energy - 100 * _NOISE:
+                self._radius = _FIRST_RADIUS
+                self._go_to(trial)
+                return True
+        self._go_to(here)
+        return False
+
+    def _rotated(self, angles: Tensor) -> Objective:
+        return self._course.under(rotate(self._objective.problem.ham, self._rotations.matrix(angles), optimised=True))
+
+    def _try(self, angles: Tensor) -> _Point | None:
+        here = self._here
+        assert here
+        self._go_to(here)
+        trial = self._solved(self._rotated(angles))
+        if trial and trial.is_solved and here.is_solved:
+            self._model.learn(angles, trial.gradient - here.gradient, (here.hessian + trial.hessian) / 2)
+        return trial
+
+    def _solved(self, objective: Objective) -> _Point | None:
+        """None if the equations have no solution here. An energy is a bound even before it has converged."""
+        inner, is_exact = self._settings.inner, _is_solved_exactly(objective)
+        max_steps = 200 if is_exact or objective.is_least_squares else inner._steps_per_rotation
+        tolerance = 1e-9 if objective.has_root else 1e-7
+        stopping = Stopping.for_objective(objective, max_steps, tolerance=tolerance, loss_tolerance=1e-12)
+        stepper, is_solved = solve(objective, inner, stopping, never_worse=not objective.is_least_squares)
+        if not stepper.report.is_finite or (objective.is_least_squares and not is_solved):
+            return None
+        return self._point(objective, stepper.report, is_solved)
+
+    def _point(self, objective: Objective, report: Report, is_solved: bool) -> _Point:
+        ham, parameters = objective.problem.ham, objective.parameters
+        gradient, hessian = self._rotations.derivatives(ham, density_of(objective))
+        own = 0.0 if objective.is_least_squares else report.gradient_norm or 0.0
+        norm = max(own, float(gradient.norm()) / 2)
+        report = Report(report.energy, report.energy, norm, norm)
+        vector = parameters.get() if len(parameters) else None
+        return _Point(objective, vector, report, ham.reference_energy + report.energy, is_solved, gradient, hessian)
+
+    def _go_to(self, point: _Point) -> None:
+        self._here, self.report = point, point.report
+        self._objective = self._course.objective = point.objective
+        if point.parameters is not None:
+            point.objective.parameters.set(point.parameters)
+
+    def state(self) -> dict[str, Any]:
+        here = self._here and [list(self._here.report), self._here.is_solved]
+        return {"radius": self._radius, "kick": self._kick, "secants": self._model.secants, "here": here}
+
+    def restore(self, state: dict[str, Any], device: torch.device) -> None:
+        self._radius, self._kick, self._model.secants = state["radius"], state["kick"], state["secants"]
+        if state["here"]:
+            self._go_to(self._point(self._objective, Report(*state["here"][0]), state["here"][1]))
