@@ -14,7 +14,14 @@ ansatz:
   init_from: null
   freeze: false
 
+follow: false  # true starts each point of a sweep from the last; or a checkpoint to start from
+report: false  # true ends a sweep with fanci-report
+objective: energy  # the result key that a sweeper minimises
+
 hydra:
+  callbacks:
+    sweep:
+      _target_: fanci_torch.app.sweep.SweepWatch
   job:
     name: fanci
     chdir: false

@@ -11,6 +11,7 @@ from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import FanciError
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.training.checkpoint import load
+from fanci_torch.training.curves import scan
 from fanci_torch.training.result import Result
 from fanci_torch.training.starting_point import init_from
 from fanci_torch.training.trainer import train
@@ -32,6 +33,7 @@ __all__ = [
     "operators",
     "optim",
     "run",
+    "scan",
     "spaces",
     "systems",
     "testing",

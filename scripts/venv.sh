@@ -19,7 +19,9 @@ fingerprint() { { echo "$root"; cat "$root/pyproject.toml" "$root/constraints.tx
 is_current() { [ -x "$venv/bin/python" ] && [ "$(cat "$venv/.installed-$1" 2>/dev/null)" = "$(fingerprint)" ]; }
 
 ensure_venv() {
-  local extra="${1:-dev}" python
+  local extra="${1:-dev}" python constraints=constraints.txt
+  # The peers conflict with the pinned test tools.
+  if [ "$extra" = bench ]; then venv="$root/.venv-bench"; fi
   is_current "$extra" && return
   (
     if command -v flock >/dev/null; then flock 9; fi
@@ -30,7 +32,11 @@ ensure_venv() {
       "$python" -m venv --clear "$venv"
     fi
     cd "$root"
-    if ! "$venv/bin/python" -m pip install -c constraints.txt -e ".[$extra]" >"$venv/install.log" 2>&1; then
+    if [ "$extra" = bench ]; then
+      constraints="$venv/constraints.txt"
+      grep -iE '^(numpy|pyscf|qc-pyci|scipy|torch)==' constraints.txt >"$constraints"
+    fi
+    if ! "$venv/bin/python" -m pip install -c "$constraints" -e ".[$extra]" >"$venv/install.log" 2>&1; then
       tail -n 20 "$venv/install.log" >&2
       echo "The installation failed; the whole log is in $venv/install.log." >&2
       exit 1

@@ -1,10 +1,17 @@
+import shlex
+import sys
+import warnings
+from collections import namedtuple
 from unittest.mock import Mock
 
 import pytest
 import torch
 from hypothesis import settings
 
+from fanci_torch.app import cli, inspection, report
 from fanci_torch.training import run_directory
+
+Outcome = namedtuple("Outcome", "code out err")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -21,3 +28,23 @@ def _blank_plots(request, monkeypatch):
     """Drawing takes longer than most of these runs, so only the trainer's own tests do it."""
     if request.module.__name__ != "test_trainer":
         monkeypatch.setattr(run_directory, "plot_convergence", lambda result: Mock())
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Runs one of the three commands in this process, which spares its imports. Gives the exit code and the output."""
+
+    def run(line):
+        program, *arguments = shlex.split(line) if isinstance(line, str) else line
+        capsys.readouterr()
+        monkeypatch.setattr(sys, "argv", [program, *arguments])
+        monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
+        try:
+            {"fanci": cli, "fanci-inspect": inspection, "fanci-report": report}[program].main()
+            code = 0
+        except SystemExit as error:
+            code = error.code
+        out, err = capsys.readouterr()
+        return Outcome(1, out, err + code) if isinstance(code, str) else Outcome(code, out, err)
+
+    return run

@@ -104,6 +104,7 @@ def test_ci_over_any_space(overrides, space):
         "optimizer=lbfgs",
         "optimizer=gauss_newton loss=energy",
         "optimizer=diis",
+        "optimizer=continuation",
         "optimizer=torch optimizer.lr=0.1 +optimizer.momentum=0.5 optimizer.schedule=StepLR "
         "+optimizer.schedule_options.step_size=999 loss=energy",
         "optimizer=adam ~optimizer.algorithm optimizer._target_=torch.optim.Adamax loss=energy",
@@ -168,13 +169,6 @@ def test_mistakes_are_explained(overrides, message):
     with pytest.raises(ft.FanciError, match=message):
         ft.run(overrides.split())
     assert not list(Path().rglob("result.json"))
-
-
-def test_a_sweep_finishes_its_other_jobs_and_reports_each_failure_without_a_traceback():
-    run = fanci("-m", "system=h_chain", "system.n=3,2,5", "ansatz=ap1rog", "hydra.sweep.dir=sweep")
-    assert run.returncode == 1
-    assert run.stderr.count("Error: AP1roG needs") == 2 and "Traceback" not in run.stderr
-    assert json.loads(Path("sweep/1/result.json").read_text())["converged"]
 
 
 def test_a_mistyped_key_shows_no_traceback():

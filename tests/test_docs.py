@@ -1,18 +1,15 @@
 """Runs the examples of each page in order, in one directory and one namespace.
 
-A block whose first line is a comment with a file name is written to that file. Commands are cut to three steps.
+A block whose first line is a comment with a file name is written to that file. Runs are cut to three steps,
+unless they name a directory for later use.
 """
 
 import os
 import re
 import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
-
-import fanci_torch as ft
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,19 +19,18 @@ def blocks(page):
     return re.findall(r"^```(python|sh|yaml)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-def run_command(line):
+def run_command(line, command):
     program, *arguments = shlex.split(line, comments=True)
-    if program not in ("fanci", "scripts/fanci"):
+    if "/" in program:
         assert os.access(ROOT / program, os.X_OK)
-    elif any(argument.startswith("-") for argument in arguments):
-        flagged = [sys.executable, "-m", "fanci_torch", *arguments]
-        subprocess.run(flagged + ["trainer.max_steps=3"] * ("--help" not in arguments), check=True)
-    else:
-        assert ft.run([*arguments, "trainer.max_steps=3"]).directory.is_dir()
+    if (program := program.removeprefix("scripts/")).startswith("fanci"):
+        is_cut = program == "fanci" and not re.search("--help|max_steps|hydra.run.dir", line)
+        outcome = command([program, *arguments, *["trainer.max_steps=3"] * is_cut])
+        assert outcome.code == 0, outcome.err
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_examples_run(page, monkeypatch):
+def test_examples_run(page, monkeypatch, command):
     monkeypatch.syspath_prepend(Path.cwd())
     namespace = {"__name__": "example"}
     for language, code in blocks(page):
@@ -45,7 +41,7 @@ def test_examples_run(page, monkeypatch):
             exec(code, namespace)
         else:
             for line in code.splitlines():
-                run_command(line)
+                run_command(line, command)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pyscf import ao2mo, gto
 from pyscf.tools import fcidump
 
+import algebra
 import fanci_torch as ft
 from cases import WATER, exact, hamiltonian, mean_field
 from fanci_torch.systems import read_xyz
@@ -183,3 +185,69 @@ def test_xyz_frames_and_units():
 def test_a_damaged_xyz_file_is_explained(text, message):
     with pytest.raises(ft.FanciError, match=message):
         read_xyz(written(text))
+
+
+@pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public FCIDUMP files are absent")
+def test_ccsd_from_the_reference_among_orbitals_sorted_by_irrep():
+    result = ft.run(["system=fcidump", f"system.path={PUBLIC / 'psi4_ne_frozen.fcidump'}", "ansatz=ccsd"])
+    assert result.reference_energy == pytest.approx(-128.52255305, abs=1e-8)
+    atom = gto.M(atom="Ne", basis="6-311g", verbose=0).RHF().run(conv_tol=1e-12)
+    assert result.energy == pytest.approx(atom.CCSD(frozen=[0, 1, 9, 10, 11, 12]).run(conv_tol=1e-10).e_tot, abs=1e-7)
+
+
+@pytest.mark.parametrize("reference", ["2020", "[0,2]", "[[0,2],[0,2]]", "[1,0,1,0,1,0,1,0]"])
+def test_the_reference_can_be_given(reference):
+    result = ft.run(["system=fcidump", f"system.path={written(H4)}", f"system.reference={reference}", "ansatz=fci"])
+    expected = algebra.hamiltonian_matrix(result.hamiltonian, [(0, 2, 4, 6)])
+    assert result.reference_energy == pytest.approx(float(expected), abs=1e-12)
+    assert result.energy == pytest.approx(exact("h4")[0], abs=1e-9)
+
+
+@pytest.mark.parametrize("reference", ["220", "2x00", [0], [0, 9], [[0, 1], [0]], [0.5] * 8, 1.5])
+def test_a_wrong_reference_is_explained(reference):
+    with pytest.raises(ft.FanciError, match=r"4 electrons in 4 orbitals|from 0 to 3"):
+        ft.Hamiltonian.from_fcidump(written(H4), reference=reference)
+
+
+@pytest.mark.parametrize("irrep", [None, "B1"])
+def test_a_written_file_is_read_by_pyscf_and_by_us(irrep):
+    ham = hamiltonian("h2o").arranged(irrep=irrep)
+    ham.to_fcidump("out")
+    read = fcidump.read("out", molpro_orbsym=True, verbose=False)
+    assert (read["NELEC"], read["MS2"], read["ECORE"]) == (10, 0, ham.core_energy)
+    np.testing.assert_allclose(read["H1"], ham.one_body[0], atol=1e-14)
+    np.testing.assert_allclose(ao2mo.restore(1, read["H2"], 7), ham.two_body[0], atol=1e-14)
+    molpro = [fcidump.ORBSYM_MAP["C2v"][label] for label in (*ham.sector.irreps[:7], ham.sector.irrep)]
+    assert f"ORBSYM={','.join(map(str, molpro[:7]))},\n  ISYM={molpro[7]}" in Path("out").read_text()
+    assert fci_energy(ft.Hamiltonian.from_fcidump("out")) == pytest.approx(fci_energy(ham), abs=1e-10)
+    with pytest.raises(ft.FanciError, match="exists already"):
+        ham.to_fcidump("out")
+
+
+def test_a_written_file_is_read_by_pyci():
+    pyci = pytest.importorskip("pyci")
+    hamiltonian("h2o").to_fcidump("out")
+    space = pyci.fullci_wfn(7, 5, 5)
+    space.add_all_dets()
+    energies, _ = pyci.sparse_op(pyci.hamiltonian("out"), space).solve(n=1)
+    assert energies[0] == pytest.approx(exact("h2o")[0], abs=1e-9)
+
+
+def test_unrestricted_integrals_are_written_and_four_fold_ones_refused():
+    ham = hamiltonian("oh", method="UHF", symmetry=False)
+    ham.to_fcidump("out")
+    read = ft.Hamiltonian.from_fcidump("out")
+    for ours, theirs in zip(ham.one_body + ham.two_body, read.one_body + read.two_body, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-14)
+    with pytest.raises(ft.FanciError, match="eight-fold"):
+        ft.systems.pairing(4).to_fcidump("pairing")
+
+
+@pytest.mark.parametrize("is_transposed", [False, True])
+def test_record_order_repeats_orbital_energies_and_a_missing_core_line(is_transposed):
+    header, _, body = H4.partition("&END\n")
+    *records, _ = [line.split() for line in body.splitlines()]
+    mirrored = [[v, q, p, r, s] if r == "0" else [v, s, r, q, p] for v, p, q, r, s in records]
+    lines = [*mirrored, ["0.0", "1", "0", "0", "0"], *records[:: 1 + is_transposed], ["-0.5", "2", "0", "0", "0"]]
+    ham = ft.Hamiltonian.from_fcidump(written(header + "/\n" + "\n".join(map(" ".join, lines[::-1]))))
+    assert fci_energy(ham) + hamiltonian("h4").core_energy == pytest.approx(exact("h4")[0], abs=1e-9)

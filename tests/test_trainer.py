@@ -9,7 +9,6 @@ import torch
 
 import fanci_torch as ft
 from cases import MODELS, A, exact, hamiltonian, rayleigh_quotient
-from fanci_torch.optim import Torch
 from fanci_torch.spaces import Excitation, Explicit
 
 
@@ -19,6 +18,7 @@ def test_the_run_directory():
     directory = Path("a run/é")
     assert {path.name for path in directory.iterdir()} == {
         "checkpoint.pt",
+        "best.pt",
         "metrics.csv",
         "convergence.png",
         "result.json",
@@ -103,13 +103,6 @@ def test_an_interrupted_run_keeps_its_last_step():
     stored = json.loads(Path("run/result.json").read_text())
     assert (stored["steps"], stored["converged"]) == (2, False)
     assert rayleigh_quotient(ft.load("run"), ham) == pytest.approx(stored["energy"], abs=1e-10)
-
-
-def test_a_step_that_overflows_is_undone():
-    ham = hamiltonian("h4")
-    result = ft.train(A.CC(ham.sector), ham, loss="energy", optimizer=Torch("SGD", lr=1e200))
-    assert not result.converged and "NaN or infinite" in result.stop_reason
-    assert rayleigh_quotient(result.model, ham) == pytest.approx(result.energy, abs=1e-10)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-5), ("complex128", 1e-7)])

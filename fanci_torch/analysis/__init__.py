@@ -1,5 +1,6 @@
-"""Questions to ask of an ansatz."""
+"""Questions to ask of an ansatz or a trained model."""
 
 from fanci_torch.analysis.separability import size_consistency
+from fanci_torch.analysis.wavefunction import Wavefunction
 
-__all__ = ["size_consistency"]
+__all__ = ["Wavefunction", "size_consistency"]

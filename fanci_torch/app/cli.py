@@ -1,46 +1,49 @@
 """The `fanci` command."""
 
-import logging
 import os
 import sys
-import warnings
+import traceback
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from fanci_torch.app import CONFIG_DIR
 from fanci_torch.app.config_errors import CONFIG_ERRORS, explain
+from fanci_torch.app.console import plain_warnings, without_tracebacks
 from fanci_torch.app.job import run_job
-from fanci_torch.errors import FanciError
-
-
-class _ReportedError(Exception):
-    """A job failed and has said why."""
+from fanci_torch.app.quoting import quote_paths
+from fanci_torch.app.sweep import SweepJob
+from fanci_torch.errors import FanciError, RunExistsError
 
 
 @hydra.main(config_path=CONFIG_DIR, config_name="config", version_base="1.3")
-def _job(config: DictConfig) -> None:
+def _job(config: DictConfig) -> float | None:
+    settings = HydraConfig.get()
+    if settings.mode != RunMode.MULTIRUN:
+        run_job(config, settings.runtime.output_dir)
+        return None
+    # A launcher may have started this job in a process of its own.
+    plain_warnings()
+    job = SweepJob(settings)
     try:
-        run_job(config, HydraConfig.get().runtime.output_dir)
-    except FanciError as error:
-        # A sweep shows only its first exception, and only after the last job, so each job speaks for itself.
-        print(f"Error: {error}", file=sys.stderr, flush=True)
-        raise _ReportedError from error
+        return job.run(config)
+    except RunExistsError as error:
+        # Nothing is written into a finished run's directory, so the error itself must reach the sweep.
+        print(f"Error in job {settings.job.num}: {str(error).splitlines()[0]}", file=sys.stderr, flush=True)
+        raise
+    except Exception as error:
+        known = explain(error) if isinstance(error, CONFIG_ERRORS) else error
+        return job.fail(str(known) if isinstance(known, FanciError) else traceback.format_exc().strip())
 
 
 def main() -> None:
     # Makes Hydra raise its errors, so that they can be shown here without a traceback.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
-    logging.getLogger("matplotlib").setLevel(logging.WARNING)
-    try:
-        _job()
-    except _ReportedError:
-        sys.exit(1)
-    except CONFIG_ERRORS as error:
-        sys.exit(f"Error: {explain(error)}")
-    except OSError as error:
-        sys.exit(f"Error: {error}\nCheck the permissions and the free space, or choose another hydra.run.dir.")
-    except KeyboardInterrupt:
-        sys.exit(130)
+    sys.argv[1:] = map(quote_paths, sys.argv[1:])
+    with without_tracebacks():
+        try:
+            _job()
+        except CONFIG_ERRORS as error:
+            raise explain(error) from error

@@ -10,6 +10,7 @@ from omegaconf import open_dict
 from fanci_torch.app import CONFIG_DIR
 from fanci_torch.app.config_errors import CONFIG_ERRORS, explain
 from fanci_torch.app.job import run_job
+from fanci_torch.app.quoting import quote_paths
 from fanci_torch.errors import InputError
 from fanci_torch.training.result import Result
 
@@ -22,7 +23,7 @@ def run_overrides(overrides: Sequence[str]) -> Result:
         )
     try:
         with _own_hydra():
-            config = compose("config", list(overrides), return_hydra_config=True)
+            config = compose("config", [quote_paths(override) for override in overrides], return_hydra_config=True)
             directory = str(config.hydra.run.dir)
             with open_dict(config):
                 del config["hydra"]

@@ -14,30 +14,62 @@ from fanci_torch.ansatz.ci import CI
 from fanci_torch.app.build import build
 from fanci_torch.errors import InputError, suggestion
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.hamiltonian.matching import carry_over
+from fanci_torch.hamiltonian.orbital_choice import KINDS, spelled_kind
 from fanci_torch.memory import CPU
-from fanci_torch.training.checkpoint import load
+from fanci_torch.training.checkpoint import Checkpoint, checkpoint_file, load
+from fanci_torch.training.curves import matched_to
 from fanci_torch.training.placement import resolve_device, resolve_dtype, seeded
 from fanci_torch.training.result import Result
+from fanci_torch.training.resuming import resumed_hamiltonian
 from fanci_torch.training.run_directory import claim_directory
+from fanci_torch.training.starting_point import init_from
 from fanci_torch.training.trainer import train
 
 # `train` takes these from the job, not from the trainer group.
 _NOT_TRAINER_KEYS = {"model", "ham", "space", "loss", "optimizer", "directory", "config"}
 
 
-def run_job(config: DictConfig, directory: str) -> Result:
+def run_job(config: DictConfig, directory: str, last_point: Path | None = None, is_in_sweep: bool = False) -> Result:
+    """`last_point` is the run that `follow=true` starts from."""
     if missing := _missing_keys(OmegaConf.to_container(config)):
         raise InputError(f"{missing[0]} has no default.\nGive it as {missing[0]}=VALUE.")
     plain: Any = OmegaConf.to_container(config, resolve=True)
+    if not is_in_sweep and (flags := [key for key in ("follow", "report") if plain.get(key) is True]):
+        raise InputError(f"{flags[0]}=true is for a sweep.\nAdd -m and a list of values, such as system.r=1.0,1.2.")
     trainer = _trainer_options(plain["trainer"], directory)
     optimizer = _optimizer(plain["optimizer"])
-    ham = build(_without_geometry_keys(config.system, plain["system"]), "system")
+    followed = last_point if plain.get("follow") is True else plain.get("follow")
+    resumed, last = (Checkpoint(path) if path else None for path in (trainer.get("resume"), followed))
+    ham = _system(_without_geometry_keys(config.system, plain["system"]))
+    matched = None
+    if resumed:
+        ham = resumed_hamiltonian(resumed, ham)
+    elif last and (matched := matched_to(ham, last.hamiltonian.orbitals, last.hamiltonian.sector)):
+        ham = matched
     # The model's starting noise comes from the global generator.
     with seeded(trainer["seed"], CPU):
         model = build(plain["ansatz"], "ansatz", ham.sector)
+        if last and matched:
+            init_from(model, last.model())
         loss = build(_with_states(plain["loss"], ham, trainer), "loss", ham.sector)
     space = build(plain["space"], "space")
     return train(model, ham, space=space, loss=loss, optimizer=optimizer, directory=directory, config=plain, **trainer)
+
+
+def _system(node: dict[str, Any]) -> Hamiltonian:
+    """`orbitals` may name a checkpoint, whose orbitals are then carried over to this geometry."""
+    name = node.get("orbitals")
+    if not isinstance(name, str) or spelled_kind(name) in [*KINDS, "site"] or not checkpoint_file(name).is_file():
+        return build(node, "system")
+    recorded = Checkpoint(name).hamiltonian
+    ham = carry_over(build(node | {"orbitals": "canonical"}, "system"), recorded.orbitals, recorded.sector)
+    if ham is None:
+        raise InputError(
+            f"The orbitals in {name} are of another system: the basis, the electrons or the symmetry differ.\n"
+            "Give the system's keys as that run had them."
+        )
+    return ham.arranged(node.get("reference"), node.get("irrep"))
 
 
 def _missing_keys(node: Any, where: str = "") -> list[str]:
@@ -55,7 +87,7 @@ def _trainer_options(node: dict[str, Any], directory: str) -> dict[str, Any]:
     resolve_device(node["device"])
     resolve_dtype(node["dtype"])
     if not distributed.rank():
-        claim_directory(directory, node["overwrite"], node["resume"])
+        claim_directory(directory, node["overwrite"], node.get("resume"))
     return build(node, "trainer")
 
 
@@ -88,4 +120,16 @@ def _with_states(loss: dict[str, Any], ham: Hamiltonian, trainer: dict[str, Any]
         except (OSError, EOFError, TypeError, ValueError) as error:
             raise InputError(f"Cannot read the CI vector {name}: {error}\nWrite it with numpy.save.") from error
 
+    def in_these_orbitals(name: Any) -> Any:
+        is_checkpoint = isinstance(name, str) and name != "fci" and Path(name).suffix != ".npy"
+        if is_checkpoint and not Checkpoint(name).hamiltonian.matches(ham):
+            raise InputError(
+                f"The state in {name} has other integrals.\nUse the same system, with system.orbitals={name}."
+            )
+        return state(name) if isinstance(name, str) else name
+
+    if avoided := loss.get("orthogonal_to"):
+        loss = loss | {
+            "orthogonal_to": list(map(in_these_orbitals, avoided if isinstance(avoided, list) else [avoided]))
+        }
     return loss | {key: state(loss[key]) for key in ("state", "target") if isinstance(loss.get(key), str)}

@@ -77,11 +77,13 @@ def transition_density(sector: Sector, block: Block, bra: Tensor, ket: Tensor) -
     return Density(torch.stack([one_body, one_body]), terms)
 
 
-def density_between(sector: Sector, rows: BitSet, bra: Tensor, columns: BitSet, ket: Tensor) -> Density:
+def density_between(
+    sector: Sector, rows: BitSet, bra: Tensor, columns: BitSet, ket: Tensor, two_body: bool = True
+) -> Density:
     """Each element is Σ_J <bra|a†..|J> <J|a..|ket>, over the determinants J with one or two electrons fewer."""
     size, n_electrons = sector.n_orbitals, sector.n_alpha + sector.n_beta
     require_memory(
-        48 * size**4 + 16 * n_electrons**2 * (len(rows) + len(columns)),
+        48 * size**4 * two_body + 16 * n_electrons ** (1 + two_body) * (len(rows) + len(columns)),
         "The density matrices",
         "Use a smaller space or fewer orbitals (system.active).",
     )
@@ -94,11 +96,12 @@ def density_between(sector: Sector, rows: BitSet, bra: Tensor, columns: BitSet, 
     def overlaps(spins: tuple[int, ...]) -> Tensor:
         choices = [c for c in itertools.product(*(electrons[spin] for spin in spins)) if list(c) == sorted(set(c))]
         chosen = torch.tensor(choices, dtype=torch.int64, device=CPU).view(-1, len(spins))
-        matrix = _overlaps(*(_lowered(*side, chosen, size) for side in sides), size ** len(spins), rows.n_bits)
+        left, right = (_lowered(*side, chosen, size) for side in sides)
+        matrix = _overlaps(left, right, size ** len(spins), rows.n_bits)
         return (matrix + matrix.mH) / 2
 
     terms = []
-    for index, spins in enumerate(SPINS):
+    for index, spins in enumerate(SPINS if two_body else []):
         block = overlaps(spins).view((size,) * 4)
         if spins[0] == spins[1]:
             block = block - block.transpose(0, 1)

@@ -1,6 +1,7 @@
 """Natural and localised orbitals, and their order along a chain."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import torch
@@ -88,7 +89,11 @@ def _localised(ham: Hamiltonian, split: bool) -> Hamiltonian:
             given = basis.active[spin][:, group].numpy()
             with lib.with_omp_threads(1):
                 # Symmetric orbitals are a stationary point, and the Cholesky ones are not.
-                local = lo.PM(basis.mol, pop_method="lowdin").set(conv_tol=1e-10).kernel(lo.cholesky_mos(given))
+                local = (
+                    lo.PM(basis.mol, lo.cholesky_mos(given))
+                    .set(pop_method="lowdin", init_guess=None, conv_tol=1e-10)
+                    .kernel()
+                )
             local = local[:, np.einsum("ap,ab,bp->p", local, position, local).round(6).argsort(kind="stable")]
             rotation[spin, group[:, None], group] = torch.from_numpy(given.T @ basis.overlap.numpy() @ local)
     ham = rotate(ham, rotation, relabelled(ham.sector, ham.sector.reference, None))
@@ -104,7 +109,7 @@ def _ordered(ham: Hamiltonian, order: str | Sequence[int]) -> Hamiltonian:
         vectors = torch.linalg.eigh(torch.diag(exchange.sum(1)) - exchange).eigenvectors
         fiedler = vectors[:, min(1, len(vectors) - 1)]
         order = (fiedler if fiedler[0] <= 0 else -fiedler).round(decimals=9).argsort(stable=True).tolist()
-    chosen = sector.check_orbitals(order)
+    chosen = sector.check_orbitals(cast(Sequence[int], order))
     if len(chosen) != sector.n_orbitals:
         raise InputError(f"order lists {len(chosen)} orbitals of {sector.n_orbitals}.\nList each once, or use fiedler.")
     reference, labels = (row.view(2, -1)[:, chosen] for row in (sector.reference, sector.irrep_labels()))

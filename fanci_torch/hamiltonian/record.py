@@ -22,7 +22,12 @@ def record(ham: Hamiltonian) -> dict[str, Any]:
     limit = _KEPT_BYTES_OF_MOLECULE if has_molecule(ham.orbitals) else _KEPT_BYTES
     fits = ham.two_body[0].nbytes * (1 if ham._is_restricted else 3) <= limit
     integrals = {"one_body": list(ham.one_body), "two_body": list(ham.two_body), "core_energy": ham.core_energy}
-    return {"sector": describe(ham.sector), "fingerprint": _fingerprint(ham), "integrals": integrals if fits else None}
+    return {
+        "sector": describe(ham.sector),
+        "unrestricted": not ham._is_restricted,
+        "fingerprint": _fingerprint(ham),
+        "integrals": integrals if fits else None,
+    }
 
 
 def _fingerprint(ham: Hamiltonian) -> Tensor:
@@ -40,6 +45,11 @@ class Recorded:
     def __init__(self, stored: dict[str, Any], orbitals: Orbitals, reference_energy: float) -> None:
         self._stored, self.orbitals, self._reference_energy = stored, orbitals, reference_energy
         self.sector: Sector = rebuild(stored["sector"])
+
+    @property
+    def is_unrestricted(self) -> bool:
+        coefficients = (self.orbitals or {}).get("coefficients")
+        return self._stored.get("unrestricted", coefficients is not None and coefficients.ndim == 3)
 
     def matches(self, ham: Hamiltonian) -> bool:
         """Whether `ham` has the same integrals, whatever its electrons."""

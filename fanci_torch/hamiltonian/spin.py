@@ -2,20 +2,21 @@
 
 import torch
 
+from fanci_torch.determinants.sector import Sector
 from fanci_torch.hamiltonian.atomic_orbitals import AtomicOrbitals
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.memory import CPU
 
 
-def excess_spin(ham: Hamiltonian) -> Hamiltonian:
+def excess_spin(sector: Sector, ham: Hamiltonian | None) -> Hamiltonian:
     """S² - |M|(|M| + 1), which is 0 for the lowest spin that the sector allows.
 
-    S² = M(M + 1) + N_β - Σ <pα|sβ> <qα|rβ> a†_pα a_qα a†_rβ a_sβ.
+    S² = M(M + 1) + N_β - Σ <pα|sβ> <qα|rβ> a†_pα a_qα a†_rβ a_sβ, and `ham` says what the orbitals are if the spins differ.
     """
-    sector, size = ham.sector, ham.sector.n_orbitals
+    size = sector.n_orbitals
     constant = float(min(sector.n_alpha, sector.n_beta))
     one_body = torch.zeros((2, size, size), dtype=torch.float64, device=CPU)
-    if ham._is_restricted:
+    if ham is None or ham._is_restricted:
         overlap = torch.eye(size, dtype=torch.float64, device=CPU)
     else:
         basis = AtomicOrbitals.of(ham.orbitals, "The spin of a state in unrestricted orbitals")

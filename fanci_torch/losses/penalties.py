@@ -26,7 +26,7 @@ class Penalised(Block):
         self.bare, self._problem, self._spin_weight, self._weight = bare, problem, spin_weight, weight
         device, dtype = problem.model._device, model_dtype(problem.model)
         if spin_weight:
-            self._spin = excess_spin(problem.ham)
+            self._spin = excess_spin(problem.ham.sector, problem.ham)
             self._spin_block = hamiltonian_block(self._spin, problem.space, None, device, dtype, problem.budget)
         like = torch.zeros((0, len(self.rows)), dtype=dtype, device=device)
         self._states = torch.cat([like, *(matching(self._normalised(state), like)[None] for state in states)])

@@ -37,10 +37,12 @@ class Energy(Loss):
     """
 
     def __init__(
-        self, spin_penalty: float = 0.0, orthogonal_to: Sequence[State] = (), overlap_penalty: float = 2.0
+        self, spin_penalty: float = 0.0, orthogonal_to: State | Sequence[State] = (), overlap_penalty: float = 2.0
     ) -> None:
         self.spin_penalty = require_real("spin_penalty", spin_penalty, 0)
-        self.orthogonal_to = list(orthogonal_to) if isinstance(orthogonal_to, list | tuple) else [orthogonal_to]
+        self.orthogonal_to: list[State] = (
+            list(orthogonal_to) if isinstance(orthogonal_to, Sequence) else [orthogonal_to]
+        )
         self.overlap_penalty = require_positive("overlap_penalty", overlap_penalty)
         self._is_penalised = bool(spin_penalty or self.orthogonal_to)
 

@@ -70,9 +70,11 @@ class _Stepper(Stepper):
     def __init__(self, objective: Objective, settings: Continuation) -> None:
         self._objective, self._settings = objective, settings
         self._switched = _Switched(objective.block, objective.problem.ham, objective.parameters.get())
+        # Redundant parameters would drift without some damping.
+        self._damping = 1e-9 if objective.has_root else 1e-4
         # Negative until the equations of F are solved.
         self._strength, self._stride = -1.0, settings.step
-        self._last_stage = GaussNewton(1e-9)._start(objective, 0)
+        self._last_stage = GaussNewton(self._damping)._start(objective, 0)
         self.report = self._last_stage.report._replace(gradient_norm=None)
 
     @contextlib.contextmanager
@@ -93,7 +95,7 @@ class _Stepper(Stepper):
         elif not self._advance():
             self.failure = f"the solution cannot be followed past {self._strength:.4f} of the way from F to H"
             return False
-        self._last_stage = GaussNewton(1e-9)._start(self._objective, 0)
+        self._last_stage = GaussNewton(self._damping)._start(self._objective, 0)
         self.searches = self._strength == 1
         self.report = self._last_stage.report if self.searches else self._last_stage.report._replace(gradient_norm=None)
         return True
@@ -123,16 +125,16 @@ class _Stepper(Stepper):
         with self._at(self._strength):
             change = ahead._replace(residual=ahead.residual - self._objective.evaluate().residual)
             equations = NormalEquations(self._objective.linearise())
-        solve = equations.solver(1e3 * equations.least_damping)
+        solve = equations.solver(max(self._damping, equations.least_damping))
         return -solve(equations.slope(change)) if solve else torch.zeros_like(self._objective.parameters.get())
 
     def _correct(self, strength: float, max_steps: int) -> bool:
         with self._at(strength):
-            corrector = GaussNewton(1e-9)._start(self._objective, max_steps)
+            corrector = GaussNewton(self._damping)._start(self._objective, max_steps)
             for _ in range(max_steps):
                 before = corrector.report.residual_norm
-                if before < _SOLVED or not corrector.step():
+                if before < _SOLVED:
                     break
-                if not self._objective.has_root and corrector.report.residual_norm > 0.999 * before:
-                    return True
+                if not corrector.step() or corrector.report.residual_norm > 0.99 * before:
+                    return not self._objective.has_root
         return corrector.report.residual_norm < _SOLVED

@@ -70,7 +70,7 @@ def choose(model: Ansatz, space: Any, loss: Any, optimizer: Any, budget: int) ->
         cutoff, space = Full(), space or projection or support
     if optimizer is None:
         optimizer = _default_optimizer(model, space._estimate(model.sector), loss, budget)
-        if isinstance(loss, Residual) and projection is not None and _is_square(model, space):
+        if isinstance(loss, Residual) and loss.state is None and projection is not None and _is_square(model, space):
             optimizer = DIIS()
     optimizer._check(model, loss)
     if isinstance(optimizer, DIIS) and not _is_square(model, space):

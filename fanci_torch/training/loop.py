@@ -65,6 +65,7 @@ class Loop:
                 "The loss is not finite at the start: the model is 0 on the space or on the state Φ that "
                 "normalises it, or it overflows.\nChange the model's start (ansatz.noise) or the space."
             )
+        self._last: _Snapshot
         self._best: _Snapshot | None = None
         self._is_between_steps = True
         if self.history:
@@ -85,7 +86,7 @@ class Loop:
                 self.stepper.write_back()
             for observe in observers:
                 observe(step)
-            stop_wanted = True in [callback(step, model) for callback in callbacks]
+            stop_wanted: float = True in [callback(step, model) for callback in callbacks]
             # All processes must stop at the same step, whatever their own clocks, callbacks and signals say.
             seconds, stop_wanted, interrupted = distributed.largest([step.seconds, stop_wanted, is_interrupted()])
             if interrupted:

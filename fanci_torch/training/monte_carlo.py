@@ -42,7 +42,7 @@ class SampledEnergy(Objective):
     def _amplitudes(self, occ: Tensor) -> Amplitudes:
         return Amplitudes(self.problem.model, occ, self.problem.budget, sharded=True)
 
-    def _draw(self) -> tuple[Draw, BitSet, Tensor]:
+    def draw(self) -> tuple[Draw, BitSet, Tensor]:
         """The samples, the distinct ones among them, and which of those each is."""
         sample_exactly: Any = getattr(self.problem.model, "_sample_exactly", None)
         draw, self._to_repeat = self._to_repeat, None
@@ -50,18 +50,11 @@ class SampledEnergy(Objective):
         distinct, which = BitSet.with_inverse(pack(draw.occ).cpu(), draw.occ.shape[1])
         return draw, distinct, which.to(draw.occ.device)
 
-    @torch.no_grad()
     def _local_energies(self, rows: BitSet, values: Tensor) -> Tensor:
-        """(n,), above the reference energy."""
-        total = excitation_energies(self.problem.ham, rows).to(values) * values
-        for row, bits, element in self._connections.of(rows, self.problem.budget):
-            reached, where = BitSet.with_inverse(bits, rows.n_bits)
-            overlaps = self._amplitudes(reached.occupations())()[where.to(values.device)]
-            total.index_add_(0, row.to(values.device), element.to(values) * overlaps)
-        return total / values
+        return local_energies(self.problem, self._connections, rows, values)
 
     def evaluate(self) -> Evaluation:
-        draw, self._rows, which = self._draw()
+        draw, self._rows, which = self.draw()
         self._last_draw = draw
         self.amplitudes, self.n_determinants = self._amplitudes(self._rows.occupations()), len(self._rows)
         values = self.amplitudes()
@@ -86,7 +79,7 @@ class SampledEnergy(Objective):
         """The total energy and its standard error, from samples that took no part in training."""
         draws, energies = [], []
         for _ in range(self._settings.final_batches):
-            draw, rows, which = self._draw()
+            draw, rows, which = self.draw()
             draws.append(draw)
             energies.append(self._local_energies(rows, self._amplitudes(rows.occupations())()).real[which])
         if self._chains and (acceptance := self._chains.acceptance()) < _LOW_ACCEPTANCE:
@@ -98,6 +91,17 @@ class SampledEnergy(Objective):
         counts = torch.cat([draw.counts for draw in draws])
         mean = (counts * torch.cat(energies)).sum() / counts.sum()
         return self.problem.ham.reference_energy + float(mean), float(_standard_error(draws, energies))
+
+
+@torch.no_grad()
+def local_energies(problem: Problem, connections: Connections, rows: BitSet, values: Tensor) -> Tensor:
+    """(n,), above the reference energy, for the determinants `rows` whose overlaps are `values`."""
+    total = excitation_energies(problem.ham, rows).to(values) * values
+    for row, bits, element in connections.of(rows, problem.budget):
+        reached, where = BitSet.with_inverse(bits, rows.n_bits)
+        overlaps = Amplitudes(problem.model, reached.occupations(), problem.budget, sharded=True)()
+        total.index_add_(0, row.to(values.device), element.to(values) * overlaps[where.to(values.device)])
+    return total / values
 
 
 def _standard_error(draws: list[Draw], energies: list[Tensor]) -> Tensor:

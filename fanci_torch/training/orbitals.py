@@ -166,9 +166,16 @@ class _Stepper(CarriesOn):
                 break
             direction = self._model.secants[-1][1] @ scaling
         values, vectors = self._model.eigenmodes(here.hessian)
-        for length in (0.3, -0.3, 0.05, -0.05) if values[0] < -1e-6 else ():
-            trial = self._try(length * vectors[:, 0])
-            if trial and trial.energy < here.energy - 100 * _NOISE:
+        # A model that is only roughly solved gains a little from any further training.
+        least_gain = _NOISE if _is_solved_exactly(here.objective) else 1e-6
+        candidates = [
+            length * vectors[:, 0] for length in (0.5, -0.5, 0.05, -0.05) if values[0] * length**2 < -20 * least_gain
+        ]
+        # A nearly empty orbital can be far from its best place and yet have almost no gradient.
+        newton, gain = self._model.step(here.gradient, here.hessian, _FIRST_RADIUS)
+        for angles in candidates + [newton, newton / 4] * (gain > 3 * least_gain):
+            trial = self._try(angles)
+            if trial and trial.energy < here.energy - least_gain:
                 self._radius = _FIRST_RADIUS
                 self._go_to(trial)
                 return True

@@ -101,7 +101,7 @@ class RunDirectory:
         # Whatever an earlier run left no longer belongs to the checkpoint.
         for stale in [self._path / "result.json", *self._path.glob("root_*.pt")]:
             stale.unlink(missing_ok=True)
-        brief = {key: state[key] for key in ("history", "course") if key in state}
+        brief: dict[str, Any] = {key: state[key] for key in ("history", "course") if key in state}
         if self._loop.is_at_best:
             write_whole(self._path / "best.pt", self._serialised(result, brief))
             return

@@ -1,0 +1,31 @@
+"""How the spatial orbitals are entangled with each other."""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from fanci_torch.determinants.bits import sign_of, single_bits
+from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.memory import CPU
+
+
+def mutual_information(rows: BitSet, state: Tensor) -> Tensor:
+    """(K, K): I_pq = s_p + s_q - s_pq, where s = -tr ρ ln ρ of the orbitals' reduced density matrix; 0 for p = q."""
+    size, occ, bit = rows.n_bits // 2, rows.occupations(), single_bits(rows.n_bits, CPU)
+    before = occ.cumsum(1, dtype=torch.uint8)
+
+    def entropy(*orbitals: int) -> Tensor:
+        modes = [p + spin * size for spin in (0, 1) for p in orbitals]
+        own = occ[:, modes].long()
+        # Each of these electrons moves to the front, past all others that stand before it.
+        sign = sign_of((own * (before[:, modes] - own.cumsum(1))).sum(1))
+        rest, environment = BitSet.with_inverse(rows.bits & ~bit[modes].sum(0), rows.n_bits)
+        matrix = state.new_zeros((len(rest), 2 ** len(modes)))
+        matrix[environment, own @ 2 ** torch.arange(len(modes), device=CPU)] = sign * state
+        return torch.special.entr(torch.linalg.eigvalsh(matrix.mH @ matrix).clamp(min=0)).sum()
+
+    single, information = [entropy(p) for p in range(size)], state.real.new_zeros((size, size))
+    for p, q in itertools.combinations(range(size), 2):
+        information[p, q] = information[q, p] = single[p] + single[q] - entropy(p, q)
+    return information.clamp(min=0)

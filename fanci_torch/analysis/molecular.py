@@ -1,0 +1,100 @@
+"""Properties that need the atoms and the basis, from PySCF's integrals."""
+
+import io
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fanci_torch.errors import IncompatibleError
+from fanci_torch.hamiltonian.atomic_orbitals import AtomicOrbitals
+from fanci_torch.hamiltonian.density import SPINS, WEIGHTS, Density
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.hamiltonian.orbital_derivatives import first_derivative
+from fanci_torch.hamiltonian.rotation import transform
+
+_STATIONARY = 1e-4
+
+
+def dipole(ham: Hamiltonian, one_body: Tensor) -> np.ndarray:
+    """(3,), in atomic units, about the origin."""
+    basis = AtomicOrbitals.of(ham.orbitals, "A dipole moment")
+    electrons = np.einsum("xab,ab->x", basis.mol.intor("int1e_r"), basis.density(one_body.real).numpy())
+    return basis.mol.atom_charges() @ basis.mol.atom_coords() - electrons
+
+
+def nuclear_gradient(ham: Hamiltonian, density: Density) -> np.ndarray:
+    """(atoms, 3), in Hartree per bohr: the densities times the integrals' derivatives, and the Pulay term."""
+    basis, by_rotation = AtomicOrbitals.of(ham.orbitals, "A nuclear gradient"), first_derivative(ham, density)
+    _check_stationary(ham, basis, by_rotation)
+    mol, orbitals = basis.mol, basis.active
+    one_body = basis.density(density.one_body.real).numpy()
+    weighted = (orbitals @ (by_rotation + by_rotation.mT) @ orbitals.mT).sum(0).numpy() / 4
+    two_body = sum(
+        weight * transform(block, [orbitals[spin % len(orbitals)].T for spin in (left, left, right, right)])
+        for weight, block, (left, right) in zip(WEIGHTS, density.two_body().real, SPINS, strict=True)
+    )
+    assert isinstance(two_body, Tensor)
+    # Each of the four functions of an integral moves with its atom; this brings each to the first place.
+    two_body = two_body + two_body.permute(2, 3, 0, 1)
+    pairs = (two_body + two_body.transpose(0, 1)).numpy()
+
+    method = mol.RHF().nuc_grad_method()
+    gradient, by_core, by_overlap = method.grad_nuc(), method.hcore_generator(mol), method.get_ovlp(mol)
+    starts = mol.ao_loc_nr()
+    for atom, (first, last, start, stop) in enumerate(mol.aoslice_by_atom()):
+        gradient[atom] += np.einsum("xab,ab->x", by_core(atom), one_body)
+        gradient[atom] -= 2 * np.einsum("xab,ab->x", by_overlap[:, start:stop], weighted[start:stop])
+        for shell in range(first, last):
+            integrals = mol.intor("int2e_ip1", shls_slice=(shell, shell + 1, *(0, mol.nbas) * 3))
+            gradient[atom] -= np.tensordot(integrals, pairs[starts[shell] : starts[shell + 1]], 4)
+    return gradient
+
+
+def _check_stationary(ham: Hamiltonian, basis: AtomicOrbitals, by_rotation: Tensor) -> None:
+    if len(basis.kept) < basis.coefficients.shape[2]:
+        raise IncompatibleError(
+            "A nuclear gradient needs every orbital optimised, and frozen_core or active holds some fixed.\n"
+            "Leave those out, and limit the determinants with space=cas."
+        )
+    plain = torch.from_numpy(basis.mol.RHF().get_hcore())
+    if (basis.active[0].T @ plain @ basis.active[0] - ham.one_body[0]).abs().max() > 1e-7:
+        raise IncompatibleError(
+            "The one-electron integrals hold a field or a relativistic term, whose derivative is not known here.\n"
+            "Use a plain mean field, or finite differences."
+        )
+    if (largest := float((by_rotation - by_rotation.mT).abs().max())) > _STATIONARY:
+        raise IncompatibleError(
+            f"A nuclear gradient needs optimised orbitals, and the energy's slope by a rotation is {largest:.1e}.\n"
+            "Converge the run with trainer.optimize_orbitals=true."
+        )
+
+
+def molden_text(ham: Hamiltonian, one_body: Tensor, natural: bool) -> str:
+    """The core and the active orbitals with their occupations. Natural orbitals are those of the summed density."""
+    from pyscf.tools import molden
+
+    basis, text = AtomicOrbitals.of(ham.orbitals, "A Molden file"), io.StringIO()
+    if max(map(basis.mol.bas_angular, range(basis.mol.nbas))) > 4:
+        raise IncompatibleError("The Molden format ends at g functions.\nUse a smaller basis.")
+    if natural:
+        occupations, orbitals = natural_orbitals(ham, one_body)
+        sets = [(orbitals, occupations)]
+    else:
+        filling = torch.cat(
+            [one_body.real.new_ones((2, len(basis.core))), one_body.real.diagonal(dim1=1, dim2=2)], dim=1
+        )
+        filling = filling.sum(0, keepdim=True) if len(basis.coefficients) == 1 else filling
+        sets = list(zip(basis.coefficients[:, :, basis.core + basis.kept], filling, strict=True))
+    molden.header(basis.mol, text)
+    for spin, (orbitals, occupations) in zip(["Alpha", "Beta"], sets, strict=False):
+        molden.orbital_coeff(basis.mol, text, orbitals.numpy(), spin, occ=occupations.numpy())
+    return text.getvalue()
+
+
+def natural_orbitals(ham: Hamiltonian, one_body: Tensor) -> tuple[Tensor, Tensor]:
+    """The occupations of all the molecule's orbitals, in falling order, and those orbitals over the atomic ones."""
+    basis = AtomicOrbitals.of(ham.orbitals, "Summing the densities of unrestricted orbitals")
+    projection = basis.overlap @ basis.coefficients[0]
+    occupations, vectors = torch.linalg.eigh(projection.T @ basis.density(one_body.real) @ projection)
+    return occupations.flip(0), basis.coefficients[0] @ vectors.flip(1)

@@ -1,0 +1,75 @@
+"""The pictures of one state, and of a sweep."""
+
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+# For each line of a plot, its points: the swept value, the energy, and the FCI energy if it is known.
+Curves = Mapping[str, Sequence[tuple[Any, float, float | None]]]
+
+
+def draw_state(properties: Mapping[str, Any], title: str) -> bytes:
+    """A PNG with a panel for each of the occupations, weights and mutual information among `properties`."""
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+
+    panels = {
+        "natural_occupations": ("natural orbital", "occupation"),
+        "weight_by_rank": ("excitation rank", "weight"),
+        "weight_by_seniority": ("seniority", "weight"),
+        "mutual_information": ("orbital", "orbital"),
+    }
+    figure = Figure(figsize=(9, 7), layout="constrained")
+    figure.suptitle(_literal(title))
+    for place, (key, labels) in enumerate(panels.items(), 1):
+        if key not in properties:
+            continue
+        axes, values = figure.add_subplot(2, 2, place), np.asarray(properties[key])
+        if values.ndim == 2:
+            figure.colorbar(axes.imshow(values, cmap="Blues", vmin=0), label="mutual information")
+            axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+        else:
+            axes.bar(range(len(values)), values)
+            axes.set(yscale="log", ylim=(max(1e-8, values[values > 1e-14].min() / 3), 3))
+        axes.set(xlabel=labels[0], ylabel=labels[1])
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return _png(figure)
+
+
+def draw_curves(curves: Curves, swept: str) -> bytes:
+    """A PNG of the energies and, where FCI is known, their errors. A NaN leaves a gap."""
+    from matplotlib.figure import Figure
+
+    has_exact = any(exact is not None for points in curves.values() for _, _, exact in points)
+    figure = Figure(figsize=(5.5 * (1 + has_exact), 4.4), layout="constrained")
+    panels = figure.subplots(1, 1 + has_exact, squeeze=False)[0]
+    for index, (name, points) in enumerate(curves.items()):
+        values = [_literal(value) if isinstance(value, str) else value for value, _, _ in points]
+        style = {"color": f"C{index}", "marker": "osD^v<>"[index % 7], "markersize": 4, "linewidth": 1.2}
+        panels[0].plot(values, [energy for _, energy, _ in points], label=_literal(name), **style)
+        errors = np.array([np.nan if exact is None else 1000 * (energy - exact) for _, energy, exact in points])
+        if (np.abs(errors) > 1e-5).any():
+            panels[1].plot(values, errors, **style)
+    panels[0].set(xlabel=_literal(swept), ylabel="energy (Ha)")
+    panels[0].ticklabel_format(axis="y", useOffset=False)
+    if any(curves):
+        panels[0].legend(frameon=False)
+    if has_exact:
+        panels[1].axhspan(-1.6, 1.6, color="0.92", label="chemical accuracy")
+        panels[1].set_yscale("symlog", linthresh=0.1)
+        panels[1].set(xlabel=_literal(swept), ylabel="energy - FCI (mHa)")
+        panels[1].legend(frameon=False)
+    return _png(figure)
+
+
+def _literal(text: str) -> str:
+    """Matplotlib reads what stands between dollar signs as a formula."""
+    return text.replace("$", r"\$")
+
+
+def _png(figure: Any) -> bytes:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=100)
+    return picture.getvalue()

@@ -1,0 +1,114 @@
+"""A normalised state as the analysis sees it: listed in full, or sampled where that cannot be done."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from fanci_torch.ansatz.amplitudes import Amplitudes
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.determinants.space import members
+from fanci_torch.errors import IncompatibleError
+from fanci_torch.hamiltonian.action import excitation_energies, hamiltonian_block
+from fanci_torch.hamiltonian.connections import Connections
+from fanci_torch.hamiltonian.density import Density, density_between
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.hamiltonian.scattering import scatter
+from fanci_torch.losses.base import Problem
+from fanci_torch.memory import CPU, DEFAULT_BUDGET
+from fanci_torch.training.monte_carlo import SampledEnergy, local_energies
+from fanci_torch.training.placement import seeded
+from fanci_torch.training.sampling import Sampled
+
+
+@torch.no_grad()
+def overlaps(model: Ansatz, determinants: BitSet) -> Tensor:
+    return Amplitudes(model, determinants.occupations(), DEFAULT_BUDGET)()
+
+
+class ListedState:
+    """The `values` of ψ on all `rows` of the model's S, and their `weights` |ψ|²."""
+
+    def __init__(self, model: Ansatz) -> None:
+        self._model, self.rows = model, members(model.support, model.sector)
+        values = overlaps(model, self.rows)
+        if not 0 < values.norm() < torch.inf:
+            raise IncompatibleError("The model is 0 or not finite, so it has no properties.\nTrain it again.")
+        self.values = values / values.norm()
+        self.weights = self.values.abs().square()
+
+    @cached_property
+    def density(self) -> Density:
+        return density_between(self._model.sector, self.rows, self.values, self.rows, self.values)
+
+    @cached_property
+    def one_body(self) -> Tensor:
+        return density_between(self._model.sector, self.rows, self.values, self.rows, self.values, False).one_body
+
+    def moments(self, ham: Hamiltonian) -> tuple[float, float]:
+        """The mean and the variance of H."""
+        support, state, outside = self._model.support, self.values, 0.0
+        if support._is_full:
+            product = hamiltonian_block(ham, support, None, CPU, state.dtype, DEFAULT_BUDGET).apply(state)
+        else:
+            product = excitation_energies(ham, self.rows) * state
+            for targets, sums in scatter(ham, self.rows, state, DEFAULT_BUDGET):
+                where = self.rows.find(targets.bits)
+                product.index_add_(0, where[where >= 0], sums[where >= 0])
+                outside += float(sums[where < 0].abs().square().sum())
+        mean = torch.vdot(state, product).real
+        return ham.reference_energy + float(mean), outside + float((product - mean * state).abs().square().sum())
+
+
+class SampledState:
+    """The distinct `rows` among samples from |ψ|², with their shares as `weights`. Every property is an estimate."""
+
+    def __init__(self, model: Ansatz, n_samples: int) -> None:
+        self._model = model
+        with seeded(0, CPU), torch.no_grad():
+            problem = Problem(model, self._coupling(two_electrons=False), model.support, DEFAULT_BUDGET)
+            draw, self.rows, which = SampledEnergy(problem, Sampled(n_samples)).draw()
+        self.weights = draw.counts.new_zeros(len(self.rows)).index_add_(0, which, draw.counts / draw.counts.sum())
+        self._overlaps = overlaps(model, self.rows)
+        self.values = self._overlaps.sgn() * self.weights.sqrt()
+
+    def _coupling(self, two_electrons: bool) -> Hamiltonian:
+        """An operator that connects all that the density matrices do."""
+        sector = self._model.sector
+        labels = sector.irrep_labels().view(2, -1)
+        pairs = labels[:, :, None] ^ labels[:, None, :]
+        # Generic values, so that no direct term cancels its exchange term.
+        values = (2 + torch.arange(sector.n_orbitals, dtype=torch.float64, device=CPU)).log()
+        values = (values[:, None] * values).exp().reciprocal()
+        mixed = two_electrons * values[:, :, None, None] * values
+        two_body = [mixed * (pairs[a][:, :, None, None] == pairs[b]) for a, b in [(0, 0), (0, 1), (1, 1)]]
+        return Hamiltonian(sector, list(values * (pairs == 0)), two_body)
+
+    def _density(self, two_electrons: bool) -> Density:
+        """<O> = Σ_m weight_m <m|O|Ψ> / <m|Ψ>, a few samples at a time."""
+        connections, bra, total = Connections(self._coupling(two_electrons)), self.weights / self._overlaps.conj(), None
+        for part in torch.arange(len(self.rows), device=CPU).split(32 if two_electrons else 2048):
+            rows = BitSet(self.rows.bits[part], self.rows.n_bits)
+            reached = [elements.bits for elements in connections.of(rows, DEFAULT_BUDGET)]
+            columns = BitSet(torch.cat([rows.bits, *reached]), rows.n_bits)
+            density = density_between(
+                self._model.sector, rows, bra[part], columns, overlaps(self._model, columns), two_electrons
+            )
+            total = density if total is None else total + density
+        assert total
+        return total
+
+    @cached_property
+    def density(self) -> Density:
+        return self._density(two_electrons=True)
+
+    @cached_property
+    def one_body(self) -> Tensor:
+        return self._density(two_electrons=False).one_body
+
+    def moments(self, ham: Hamiltonian) -> tuple[float, float]:
+        problem = Problem(self._model, ham, self._model.support, DEFAULT_BUDGET)
+        local = local_energies(problem, Connections(ham), self.rows, self._overlaps)
+        mean = (self.weights * local).sum()
+        return ham.reference_energy + float(mean.real), float(self.weights @ (local - mean).abs().square())

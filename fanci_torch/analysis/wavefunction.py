@@ -1,0 +1,242 @@
+"""The properties of a trained model."""
+
+import copy
+import math
+import os
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fanci_torch.analysis import entanglement, molecular
+from fanci_torch.analysis.states import ListedState, SampledState
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.parameters import cast, model_dtype
+from fanci_torch.determinants.bits import pack
+from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.errors import IncompatibleError, InputError, require_choice, require_int
+from fanci_torch.files import write_whole
+from fanci_torch.hamiltonian.density import Density
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.hamiltonian.record import Recorded, record
+from fanci_torch.hamiltonian.spin import excess_spin
+from fanci_torch.losses.base import Problem
+from fanci_torch.losses.residual import Residual, restore_equations
+from fanci_torch.losses.response import density_of
+from fanci_torch.losses.states import as_model, pyscf_strings
+from fanci_torch.memory import CPU, DEFAULT_BUDGET, require_memory
+from fanci_torch.training.checkpoint import Checkpoint
+from fanci_torch.training.result import Result
+
+_LISTED = 5_000_000
+_DIPOLE_UNITS = {"debye": 2.541746473, "au": 1.0}
+
+
+class Wavefunction:
+    """The properties of a `source`: a result, a checkpoint or its run directory, or a bare model.
+
+    Arrays are NumPy's, in PySCF's conventions and over the run's final, active orbitals.
+
+    Args:
+        ham: needed for a bare model, and for a checkpoint that is too large to have kept its integrals.
+        response: whether a projected solution gives its response densities, or those of the state itself.
+        n_samples: estimate from this many samples. By default a state is sampled, 4096 times, only if its S holds
+            over five million determinants.
+    """
+
+    def __init__(
+        self,
+        source: Result | Ansatz | str | os.PathLike[str],
+        ham: Hamiltonian | None = None,
+        response: bool = True,
+        n_samples: int | None = None,
+    ) -> None:
+        self._given, self._recorded = ham, None
+        self._result: dict[str, Any] = {}
+        self._equations: dict[str, Any] | None = None
+        if isinstance(source, Result):
+            model, self._given = source.model, source.hamiltonian
+            self._result, self._equations = source.to_dict(), source._equations
+        elif isinstance(source, Ansatz):
+            model = source
+        elif isinstance(source, str | os.PathLike):
+            checkpoint = Checkpoint(source)
+            model, self._recorded = checkpoint.model(), checkpoint.hamiltonian
+            self._result, self._equations = checkpoint.contents["result"], checkpoint.contents["equations"]
+        else:
+            raise InputError(f"Wavefunction takes a result, a checkpoint's path or a model, not {source!r}.")
+        self.model = copy.deepcopy(model).to(CPU)
+        cast(self.model, torch.promote_types(model_dtype(model), torch.float64))
+        self._uses_response = response and self._result.get("energy_kind") == "projected"
+        is_large = self.model.support._estimate(self.model.sector) > _LISTED and not self.model._is_linear
+        self.n_samples = (4096 if is_large else None) if n_samples is None else require_int("n_samples", n_samples, 2)
+
+    @cached_property
+    def hamiltonian(self) -> Hamiltonian:
+        """H in the run's final orbitals."""
+        ham = self._given
+        if self._recorded:
+            ham = self._recorded.adopt(ham) if ham else self._recorded.build()
+        if ham is None or not ham.sector.reference.equal(self.model.sector.reference):
+            cause = "The given Hamiltonian is not the model's" if self._given else "This needs the integrals"
+            raise IncompatibleError(f"{cause}.\nPass the run's own as ham, or to fanci-inspect as --fcidump.")
+        return ham
+
+    @cached_property
+    def _state(self) -> ListedState | SampledState:
+        return SampledState(self.model, self.n_samples) if self.n_samples else ListedState(self.model)
+
+    def _listed(self, purpose: str) -> ListedState:
+        if not isinstance(self._state, ListedState):
+            raise IncompatibleError(
+                f"{purpose} needs every determinant, and this state is sampled.\nTrain with space=selected."
+            )
+        return self._state
+
+    @cached_property
+    def _density(self) -> Density:
+        if not self._uses_response:
+            return self._state.density
+        model, ham = self.model, self.hamiltonian
+        if self._equations:
+            objective = restore_equations(self._equations, model, ham, DEFAULT_BUDGET)
+        else:
+            # Format version 1 does not say which equations were solved; the default ones are checked against its energy.
+            objective = Residual()._bind(
+                Problem(model, ham, model._projection_space() or model.support, DEFAULT_BUDGET)
+            )
+        density = density_of(objective)
+        if not self._equations and abs(density.expectation(ham) - self._result["energy"]) > 1e-6:
+            raise IncompatibleError(
+                "The checkpoint does not record its projected equations, and they were not the default ones.\n"
+                "Run it again from ansatz.init_from, or use response=False."
+            )
+        if not self._result["converged"]:
+            warnings.warn("The projected equations did not converge, so their response means little.", stacklevel=4)
+        return density
+
+    @property
+    def _one_body(self) -> Tensor:
+        return self._density.one_body if self._uses_response else self._state.one_body
+
+    def rdm1s(self) -> np.ndarray:
+        """(2, K, K): <a†_q a_p> for each spin."""
+        return self._one_body.mT.numpy().copy()
+
+    def rdm2s(self) -> np.ndarray:
+        """(3, K, K, K, K): <a†_p a†_r a_s a_q> for alpha-alpha, alpha-beta and beta-beta."""
+        return self._density.two_body().numpy()
+
+    def rdm1(self) -> np.ndarray:
+        """(K, K), summed over spins."""
+        self._require_common_orbitals()
+        return self.rdm1s().sum(0)
+
+    def rdm2(self) -> np.ndarray:
+        """(K, K, K, K), summed over spins."""
+        self._require_common_orbitals()
+        blocks = self.rdm2s()
+        return blocks.sum(0) + blocks[1].transpose(2, 3, 0, 1)
+
+    @property
+    def _is_unrestricted(self) -> bool:
+        if self._recorded:
+            return self._recorded.is_unrestricted
+        return self._given is not None and not self._given._is_restricted
+
+    def _require_common_orbitals(self) -> None:
+        if self._is_unrestricted:
+            raise IncompatibleError(
+                "The two spins have different orbitals, so their densities do not add.\nUse rdm1s and rdm2s."
+            )
+
+    def natural_occupations(self) -> np.ndarray:
+        """(K,), from 2 down to 0. For unrestricted orbitals they cover the whole molecule, with any frozen core."""
+        if self._is_unrestricted:
+            return molecular.natural_orbitals(self.hamiltonian, self._one_body)[0].numpy()
+        return np.linalg.eigvalsh(self.rdm1())[::-1].copy()
+
+    def dipole(self, unit: str = "debye") -> np.ndarray:
+        """(3,), about the origin, in `debye` or `au`."""
+        scale = _DIPOLE_UNITS[require_choice("unit", str(unit).lower(), _DIPOLE_UNITS)]
+        return scale * molecular.dipole(self.hamiltonian, self._one_body)
+
+    def nuclear_gradient(self) -> np.ndarray:
+        """(atoms, 3), in Hartree per bohr, for a run whose orbitals are optimised."""
+        if self._result.get("energy_kind") == "projected" and not self._uses_response:
+            raise IncompatibleError("The gradient of a projected energy needs its response.\nUse response=True.")
+        return molecular.nuclear_gradient(self.hamiltonian, self._density)
+
+    def spin_square(self) -> float:
+        """<S²>."""
+        sector = self.model.sector
+        operator = excess_spin(sector, self.hamiltonian if self._is_unrestricted else None)
+        excess = self._density.expectation(operator) if self._uses_response else self._state.moments(operator)[0]
+        least = abs(sector.n_alpha - sector.n_beta) / 2
+        return least * (least + 1) + excess
+
+    def variance(self) -> float:
+        """<H²> - <H>² of the state itself, which is 0 for an eigenstate."""
+        return self._state.moments(self.hamiltonian)[1]
+
+    def leading_determinants(self, count: int = 10) -> list[tuple[str, complex]]:
+        """The weightiest determinants, with 2, a, b or 0 for each orbital, and their normalised coefficients."""
+        state = self._state
+        top = state.values.abs().topk(min(require_int("count", count), len(state.rows))).indices
+        alpha, beta = state.rows.occupations(top).long().chunk(2, dim=1)
+        spelled = ["".join("0ab2"[code] for code in row) for row in (alpha + 2 * beta).tolist()]
+        return list(zip(spelled, state.values[top].tolist(), strict=True))
+
+    def weight_by_rank(self) -> np.ndarray:
+        """Element k is the weight of the determinants with k electrons excited from the reference."""
+        return self._weights_by(self._state.rows.map(self.model.sector.excitation_rank))
+
+    def weight_by_seniority(self) -> np.ndarray:
+        """Element k is the weight of the determinants with k singly occupied orbitals."""
+        return self._weights_by(self._state.rows.map(lambda occ: torch.logical_xor(*occ.chunk(2, dim=1)).sum(1)))
+
+    def _weights_by(self, labels: Tensor) -> np.ndarray:
+        return torch.bincount(labels, self._state.weights).numpy()
+
+    def mutual_information(self) -> np.ndarray:
+        """(K, K): s_p + s_q - s_pq in nats, where s is the von Neumann entropy of those spatial orbitals."""
+        state = self._listed("The mutual information")
+        return entanglement.mutual_information(state.rows, state.values).numpy()
+
+    def overlap(self, other: "Wavefunction | Result | Ansatz | str | os.PathLike[str]") -> complex:
+        """<self|other>, both normalised. The two must be in the same orbitals."""
+        other = other if isinstance(other, Wavefunction) else Wavefunction(other)
+        as_model(other.model, self.model.sector)
+        if not self._shares_orbitals(other):
+            raise IncompatibleError(
+                "The two states are in different orbitals.\nTrain one with system.orbitals set to the other's checkpoint."
+            )
+        own, theirs = self._listed("An overlap"), other._listed("An overlap")
+        where = theirs.rows.find(own.rows.bits)
+        return (own.values.conj() * theirs.values[where])[where >= 0].sum().item()
+
+    def _shares_orbitals(self, other: "Wavefunction") -> bool:
+        """Taken on trust for a bare model."""
+        if not all(side._recorded or side._given for side in (self, other)):
+            return True
+        own = self._recorded or Recorded(record(self.hamiltonian), None, 0)
+        return own.matches(other.hamiltonian)
+
+    def ci_vector(self) -> np.ndarray:
+        """The normalised state as PySCF's matrix (alpha strings, beta strings)."""
+        sector, state = self.model.sector, self._listed("A CI vector")
+        counts = sector.n_alpha, sector.n_beta
+        shape = [math.comb(sector.n_orbitals, count) for count in counts]
+        require_memory(16 * math.prod(shape), "The CI vector", "Use leading_determinants, or call the model.")
+        indices = []
+        for count, occ in zip(counts, state.rows.occupations().chunk(2, dim=1), strict=True):
+            strings, place = BitSet.with_inverse(pack(pyscf_strings(sector.n_orbitals, count)), sector.n_orbitals)
+            indices.append(place.argsort()[strings.find(pack(occ))])
+        return state.values.new_zeros(shape).index_put_(tuple(indices), state.values).numpy()
+
+    def write_molden(self, path: str | os.PathLike[str], natural: bool = False, overwrite: bool = False) -> None:
+        """The run's final orbitals with their occupations, or the state's natural orbitals."""
+        write_whole(path, molecular.molden_text(self.hamiltonian, self._one_body, natural).encode(), overwrite)

@@ -1,0 +1,114 @@
+"""The `fanci-inspect` command: the properties of a checkpoint."""
+
+import argparse
+import io
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fanci_torch.analysis.pictures import draw_state
+from fanci_torch.analysis.wavefunction import Wavefunction
+from fanci_torch.app.console import without_tracebacks
+from fanci_torch.errors import IncompatibleError, TooLargeError
+from fanci_torch.files import write_whole
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.training.checkpoint import checkpoint_file
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="fanci-inspect", description="Print and draw the properties of a trained model."
+    )
+    add = parser.add_argument
+    add("checkpoint", help="a checkpoint or its run directory")
+    add("--leading", type=int, default=8, metavar="N", help="how many determinants to list (%(default)s)")
+    add("--overlap", metavar="CHECKPOINT", help="add the overlap with another model")
+    add("--gradient", action="store_true", help="add the nuclear gradient")
+    add("--no-response", action="store_true", help="for a projected solution, use the state's own densities")
+    add("--samples", type=int, metavar="N", help="estimate from N samples")
+    add("--fcidump", metavar="FILE", help="the run's integrals, if the checkpoint is too large to have kept them")
+    add("--json", action="store_true", help="print JSON")
+    add("--picture", metavar="FILE", help="where to draw; by default analysis.png beside the checkpoint")
+    add("--write-rdms", metavar="FILE", help="save rdm1s and rdm2s as .npz")
+    add("--write-ci-vector", metavar="FILE", help="save PySCF's CI vector as .npy")
+    add("--write-molden", metavar="FILE", help="save the final orbitals")
+    add("--natural", action="store_true", help="save natural orbitals in the Molden file")
+    add("--write-fcidump", metavar="FILE", help="save the integrals in the final orbitals")
+    add("--overwrite", action="store_true", help="let the --write options replace a file")
+    return parser
+
+
+def _properties(state: Wavefunction, options: argparse.Namespace) -> dict[str, Any]:
+    """What does not apply to this state is left out, with its reason under `left_out`."""
+    found = {key: state._result[key] for key in ("energy", "energy_kind", "converged")}
+    found |= {"ansatz": state.model._name, "densities": "response" if state._uses_response else "the state's own"}
+    found |= {"n_samples": state.n_samples} if state.n_samples else {}
+    usual: dict[str, Callable[[], Any]] = {
+        "spin_square": state.spin_square,
+        "variance": state.variance,
+        "dipole_debye": state.dipole,
+        "natural_occupations": state.natural_occupations,
+        "weight_by_rank": state.weight_by_rank,
+        "weight_by_seniority": state.weight_by_seniority,
+        "leading_determinants": lambda: dict(state.leading_determinants(options.leading)),
+        "mutual_information": state.mutual_information,
+    }
+    if options.overlap:
+        found["overlap"] = state.overlap(options.overlap)
+    if options.gradient:
+        found["nuclear_gradient"] = state.nuclear_gradient()
+    left_out = {}
+    for key, compute in usual.items():
+        try:
+            found[key] = compute()
+        except (IncompatibleError, TooLargeError) as error:
+            left_out[key] = " ".join(str(error).splitlines())
+    return found | ({"left_out": left_out} if left_out else {})
+
+
+def _lines(value: Any) -> list[str]:
+    if isinstance(value, dict):
+        return [f"{key}  {item:+.6f}" if not isinstance(item, str) else f"{key}: {item}" for key, item in value.items()]
+    if isinstance(value, np.ndarray):
+        rows = value if value.ndim == 2 else [value[start : start + 8] for start in range(0, len(value), 8)]
+        return [" ".join(f"{number:z10.6f}" for number in row).removeprefix(" ") for row in rows]
+    return [f"{value:z.10f}" if isinstance(value, float | complex) else str(value)]
+
+
+def _export(state: Wavefunction, options: argparse.Namespace) -> None:
+    if options.write_rdms:
+        np.savez(buffer := io.BytesIO(), rdm1s=state.rdm1s(), rdm2s=state.rdm2s())
+        write_whole(options.write_rdms, buffer.getbuffer(), options.overwrite)
+    if options.write_ci_vector:
+        np.save(buffer := io.BytesIO(), state.ci_vector())
+        write_whole(options.write_ci_vector, buffer.getbuffer(), options.overwrite)
+    if options.write_molden:
+        state.write_molden(options.write_molden, options.natural, options.overwrite)
+    if options.write_fcidump:
+        state.hamiltonian.to_fcidump(options.write_fcidump, options.overwrite)
+
+
+def _as_json(value: Any) -> Any:
+    return [value.real, value.imag] if isinstance(value, complex) else value.tolist()
+
+
+def main() -> None:
+    options = _parser().parse_args()
+    with without_tracebacks():
+        ham = Hamiltonian.from_fcidump(options.fcidump) if options.fcidump else None
+        state = Wavefunction(options.checkpoint, ham, not options.no_response, options.samples)
+        if ham:
+            state.hamiltonian  # noqa: B018  A wrong file is an error, not a reason to leave things out.
+        found = _properties(state, options)
+        picture = Path(options.picture or checkpoint_file(options.checkpoint).parent / "analysis.png")
+        if options.json:
+            print(json.dumps(found, indent=2, default=_as_json))
+        else:
+            shown = {key: value for key, value in found.items() if key != "mutual_information"} | {"picture": picture}
+            for key, value in shown.items():
+                print(f"{key:<21}" + ("\n" + " " * 21).join(_lines(value)))
+        _export(state, options)
+        write_whole(picture, draw_state(found, f"{found['ansatz']}: {found['energy']:.8f} Ha"))

@@ -1,0 +1,81 @@
+"""The jobs of a multirun: what each records, which it follows, and how the whole sweep ends."""
+
+import json
+import math
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+
+from fanci_torch.app.console import without_tracebacks
+from fanci_torch.app.job import run_job
+from fanci_torch.app.report import report
+from fanci_torch.app.sweep_records import ERROR_FILE, JOB_FILE, parse_overrides, read_jobs
+from fanci_torch.errors import InputError, require_choice
+from fanci_torch.files import write_whole
+from fanci_torch.training.curves import is_worth_following
+from fanci_torch.training.run_directory import claim_directory
+
+_OBJECTIVES = ["energy", "energy_pt2", "loss", "residual_norm", "seconds", "steps"]
+
+
+class SweepJob:
+    def __init__(self, settings: Any) -> None:
+        self._settings, self._directory = settings, Path(settings.runtime.output_dir)
+        self._overrides = parse_overrides(settings.overrides.task)
+
+    def run(self, config: DictConfig) -> float:
+        """The value that a sweeper minimises. Unconverged projected equations have none."""
+        claim_directory(self._directory, config.trainer.overwrite, config.trainer.get("resume"))
+        entry = {"number": self._settings.job.num, "overrides": self._overrides}
+        write_whole(self._directory / JOB_FILE, json.dumps(entry, indent=2).encode() + b"\n")
+        key = require_choice("objective", config.get("objective", "energy"), _OBJECTIVES)
+        if cores := os.environ.get("SLURM_CPUS_PER_TASK"):
+            torch.set_num_threads(min(int(cores), torch.get_num_threads()))
+        last = self._last_point() if config.get("follow") is True else None
+        result = run_job(config, str(self._directory), last, is_in_sweep=True).to_dict()
+        if result[key] is None:
+            raise InputError(f"objective={key} was not computed.\nAdd trainer.pt2=true.")
+        return float(result[key]) if is_worth_following(result) else math.inf
+
+    def fail(self, message: str) -> float:
+        print(f"Error: {message}", file=sys.stderr, flush=True)
+        write_whole(self._directory / ERROR_FILE, f"{message}\n".encode())
+        return math.inf
+
+    def _last_point(self) -> Path | None:
+        """The latest earlier job that differs from this one in a single key of the system."""
+        if not self._settings.launcher._target_.endswith("BasicLauncher"):
+            raise InputError(
+                "follow=true runs the points in order, and this launcher does not.\nLeave one of the two out."
+            )
+        for job in reversed(read_jobs(Path(self._settings.sweep.dir))):
+            changed = [
+                key for key in self._overrides | job.overrides if job.overrides.get(key) != self._overrides.get(key)
+            ]
+            is_neighbour = len(changed) == 1 and changed[0].startswith("system.")
+            if is_neighbour and job.number < self._settings.job.num and job.result and is_worth_following(job.result):
+                return job.directory
+        return None
+
+
+class SweepWatch(Callback):
+    """Hydra calls this around a multirun. Failed jobs do not raise, so that the others go on under any sweeper."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        self._directory = Path(config.hydra.sweep.dir)
+        for job in read_jobs(self._directory):
+            (job.directory / ERROR_FILE).unlink(missing_ok=True)
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        if config.get("report"):
+            # Hydra would turn an exception here into a warning.
+            with without_tracebacks():
+                report(self._directory)
+        jobs = read_jobs(self._directory)
+        if failed := [str(job.directory / ERROR_FILE) for job in jobs if job.error]:
+            sys.exit(f"{len(failed)} of {len(jobs)} jobs failed; see {', '.join(failed)}.")

@@ -1,0 +1,51 @@
+"""A scan in which each point starts from the last."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.determinants.sector import Sector
+from fanci_torch.errors import InputError
+from fanci_torch.hamiltonian.atomic_orbitals import Orbitals
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.hamiltonian.matching import follow
+from fanci_torch.memory import CPU
+from fanci_torch.training.placement import seeded
+from fanci_torch.training.result import Result
+from fanci_torch.training.starting_point import init_from
+from fanci_torch.training.trainer import train
+
+
+def scan(make_model: Callable[[Sector], Ansatz], hamiltonians: Iterable[Hamiltonian], **options: Any) -> list[Result]:
+    """Train `make_model(sector)` on each Hamiltonian in turn, starting from the last solution in matching orbitals.
+
+    `options` go to `train`.
+    """
+    if options.keys() & {"directory", "resume"}:
+        raise InputError("scan keeps no files, so it takes no directory or resume.\nUse fanci -m with follow=true.")
+    results: list[Result] = []
+    for ham in hamiltonians:
+        last = next((result for result in reversed(results) if is_worth_following(result.to_dict())), None)
+        matched = last and last.hamiltonian and matched_to(ham, last.hamiltonian.orbitals, last.hamiltonian.sector)
+        with seeded(options.get("seed", 0), CPU):
+            model = make_model((matched or ham).sector)
+            if last and matched:
+                init_from(model, last.model)
+        results.append(train(model, matched or ham, **options))
+    return results
+
+
+def is_worth_following(result: dict[str, Any]) -> bool:
+    """An unconverged variational state is still a good start, and unconverged projected equations give none."""
+    return bool(result["converged"] or result["energy_kind"] != "projected")
+
+
+def matched_to(ham: Hamiltonian, orbitals: Orbitals, sector: Sector) -> Hamiltonian | None:
+    matched = follow(ham, orbitals, sector)
+    if matched is None:
+        warnings.warn(
+            "This point's reference does not correspond to the last one's, so it starts afresh and the curve may jump.",
+            stacklevel=3,
+        )
+    return matched
