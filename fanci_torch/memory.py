@@ -35,15 +35,28 @@ def moved(value: Any, device: torch.device) -> Any:
 
 
 def require_memory(n_bytes: int, what: str, way_out: str, device: torch.device = CPU) -> None:
-    limit = torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else _host_memory()
+    limit = torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else host_memory()
     if n_bytes > limit:
         # Decimal, because the size of a full space can overflow a float.
         needed = Decimal(n_bytes) / GB
         raise TooLargeError(f"{what} needs about {needed:.3g} GB, and there are {limit / GB:.3g} GB.\n{way_out}")
 
 
+@contextlib.contextmanager
+def explained_exhaustion() -> Iterator[None]:
+    """For an allocation that fails although the estimates let it through."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) and "allocate memory" not in str(error):
+            raise
+        raise TooLargeError(
+            "The job ran out of memory.\nLower trainer.memory_gb, or use a smaller space or fewer orbitals (system.active)."
+        ) from error
+
+
 @functools.cache
-def _host_memory() -> int:
+def host_memory() -> int:
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
     if address_space != resource.RLIM_INFINITY:

@@ -5,8 +5,9 @@ import pytest
 import torch
 from pyscf import fci
 
+import algebra
 import fanci_torch as ft
-from cases import MODELS, A, exact, hamiltonian, mean_field, rayleigh_quotient
+from cases import MODELS, A, chain, exact, hamiltonian, mean_field, rayleigh_quotient
 from fanci_torch.analysis import Wavefunction
 from fanci_torch.losses import Energy
 from fanci_torch.optim import Davidson
@@ -98,3 +99,20 @@ def test_continuation_ends_at_the_usual_solution(name, options):
         result = ft.train(MODELS[name](ham.sector), ham, optimizer="continuation", device="cpu", **options)
     assert result.converged and result.energy_kind == "projected"
     assert result.energy == pytest.approx(ft.train(MODELS[name](ham.sector), ham, **options).energy, abs=1e-6)
+
+
+def test_continuation_solves_what_a_cold_start_cannot():
+    ham = ft.systems.molecule(chain("H" * 6, 2.5), "sto-6g")
+    assert not ft.train(A.CC(ham.sector), ham, max_steps=60).converged
+    result = ft.train(A.CC(ham.sector), ham, optimizer="continuation")
+    dets = algebra.sector_determinants(ham.sector)
+    psi = result.model(algebra.occupations(dets, 12)).detach()
+    doubles = [k for k, det in enumerate(dets) if len(set(det) - {0, 1, 2, 6, 7, 8}) <= 2]
+    matrix = algebra.hamiltonian_matrix(ham, [dets[k] for k in doubles], dets)
+    assert result.converged and (matrix @ psi - result.energy * psi[doubles]).norm() < 1e-7
+
+
+def test_continuation_says_where_the_solution_ends():
+    """Pair coupled cluster has no real solution for a strongly attractive pairing model."""
+    result = ft.run(["system=pairing", "system.g=1.0", "ansatz=ap1rog", "optimizer=continuation"])
+    assert not result.converged and "cannot be followed past 0.8" in result.stop_reason

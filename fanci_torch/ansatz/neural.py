@@ -41,8 +41,11 @@ class Neural(Wrapper):
             nn.Linear(fan_in, fan_out, bias=k < self._n_activations, dtype=torch.float64, device=CPU)
             for k, (fan_in, fan_out) in enumerate(itertools.pairwise(widths))
         )
+        # Determinants differ from a reference with many open shells, such as the Néel state, in about that many
+        # orbitals. So many inputs would saturate the units.
+        bound = max(1, int(torch.logical_xor(*self.sector.reference.chunk(2)).sum())) ** -0.5
         for parameter in self.layers[: min(1, self._n_activations)].parameters():
-            nn.init.uniform_(parameter, -1, 1)
+            nn.init.uniform_(parameter, -bound, bound)
         for parameter in self.layers[-1].parameters():
             nn.init.zeros_(parameter)
         self._width = sum(widths)

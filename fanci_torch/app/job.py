@@ -16,7 +16,7 @@ from fanci_torch.errors import InputError, suggestion
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.hamiltonian.matching import carry_over
 from fanci_torch.hamiltonian.orbital_choice import KINDS, spelled_kind
-from fanci_torch.memory import CPU
+from fanci_torch.memory import CPU, explained_exhaustion
 from fanci_torch.training.checkpoint import Checkpoint, checkpoint_file, load
 from fanci_torch.training.curves import matched_to
 from fanci_torch.training.placement import resolve_device, resolve_dtype, seeded
@@ -30,6 +30,7 @@ from fanci_torch.training.trainer import train
 _NOT_TRAINER_KEYS = {"model", "ham", "space", "loss", "optimizer", "directory", "config"}
 
 
+@explained_exhaustion()
 def run_job(config: DictConfig, directory: str, last_point: Path | None = None, is_in_sweep: bool = False) -> Result:
     """`last_point` is the run that `follow=true` starts from."""
     if missing := _missing_keys(OmegaConf.to_container(config)):

@@ -12,6 +12,7 @@ from fanci_torch.determinants.bits import pack, unpack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.sector import Sector
+from fanci_torch.determinants.space import smaller_job
 from fanci_torch.determinants.strings import count_strings, pair_strings, spin_orbitals, strings
 from fanci_torch.errors import IncompatibleError, InputError, require_int
 from fanci_torch.memory import CPU, require_memory
@@ -88,7 +89,7 @@ class Excitations(Operators):
             if self._spin in (None, 2 * (made - holes) - added)
         ]
         count = sum(count_strings(alpha) * count_strings(beta) for alpha, beta in fillings)
-        require_memory(4 * count * len(vacuum), "Listing the operators", "Use lower ranks or fewer orbitals.")
+        require_memory(24 * count * len(vacuum), "Listing the operators", f"Use lower ranks. {smaller_job(sector)}")
         irreps = range(8) if self._irrep is None else [sector.irrep_label(self._irrep)]
         blocks = [pack(sector.reference[None])[:0]]
         for alpha, beta in fillings:

@@ -1,5 +1,6 @@
 """What every space offers, and the unions and intersections of spaces."""
 
+import math
 from abc import ABC, abstractmethod
 from decimal import Decimal
 
@@ -11,7 +12,9 @@ from fanci_torch.determinants.bits import n_words
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import IncompatibleError, InputError
-from fanci_torch.memory import require_memory
+from fanci_torch.memory import host_memory, require_memory
+
+_BYTES_PER_FULL_CI_DETERMINANT = 1000
 
 
 class Space(Described, ABC):
@@ -69,12 +72,24 @@ def members(space: Space, sector: Sector) -> BitSet:
     require_memory(
         size * 64 * n_words(sector.n_spin_orbitals),
         f"Listing the {Decimal(size):.3g} determinants of {space}",
-        "Use a smaller space (space=excitation, space=cas) or fewer orbitals (system.active).",
+        smaller_job(sector),
     )
     found = BitSet(space._enumerate(sector), sector.n_spin_orbitals)
     if not len(found):
         raise IncompatibleError(f"{space} holds no determinant with {sector}.\nChoose a wider space.")
     return found
+
+
+def smaller_job(sector: Sector) -> str:
+    """The way out of a job that is too large, with the most orbitals around the Fermi level whose full CI would fit."""
+    advice = "Use space=selected, or a smaller space (space=excitation, space=cas)."
+    closed = min(sector.n_alpha, sector.n_beta)
+    for size in range(min(sector.n_orbitals - 1, 40), abs(sector.n_alpha - sector.n_beta) + 1, -1):
+        core = max(closed - (size - abs(sector.n_alpha - sector.n_beta)) // 2, 0)
+        count = math.comb(size, sector.n_alpha - core) * math.comb(size, sector.n_beta - core)
+        if core + size <= sector.n_orbitals and _BYTES_PER_FULL_CI_DETERMINANT * count <= host_memory():
+            return f"{advice} Full CI would fit with system.frozen_core={core} system.active={size}."
+    return advice
 
 
 class _Combination(Space):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from fanci_torch.determinants.bitset import BitSet
-from fanci_torch.determinants.space import Space, members
+from fanci_torch.determinants.space import Space, members, smaller_job
 from fanci_torch.hamiltonian.block import Block
 from fanci_torch.hamiltonian.connections import count_connections
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
@@ -37,13 +37,13 @@ def hamiltonian_block(
     n_rows, n_elements = space._estimate(sector), estimate_elements(ham, space, paired, support is None)
     use_strings = space._is_full and n_elements > STORED_FULL_SPACE_LIMIT
     if paired:
-        n_bytes = _BYTES_PER_ELEMENT * (n_rows * sector.n_orbitals if support is None else n_elements)
+        n_bytes = 40 * n_rows * sector.n_orbitals if support is None else _BYTES_PER_ELEMENT * n_elements
     else:
         n_bytes = 16 * dtype.itemsize * n_rows if use_strings else _BYTES_PER_ELEMENT * n_elements
     require_memory(
         n_bytes,
         f"The Hamiltonian on {space} with {sector}",
-        "Use a smaller space (space=excitation, space=cas) or fewer orbitals (system.active).",
+        smaller_job(sector),
     )
     rows = columns = members(space, sector)
     if paired:

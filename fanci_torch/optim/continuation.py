@@ -107,10 +107,10 @@ class _Stepper(Stepper):
             target = min(1.0, self._strength + self._stride)
             predicted = (target - self._strength) * tangent
             parameters.set(origin + predicted)
-            is_solved = self._correct(target, _CORRECTIONS)
+            is_solved = self._correct(target, _CORRECTIONS if self._objective.has_root else 5 * _CORRECTIONS)
             # A correction as large as the prediction may have led to another solution.
             share = float((parameters.get() - origin - predicted).norm() / (predicted.norm() + 0.02))
-            if is_solved and share < 0.5:
+            if is_solved and (share < 0.5 or not self._objective.has_root):
                 self._strength, self._stride = target, self._stride * (1.5 if share < 0.2 else 1)
                 return True
             self._stride /= 2

@@ -4,9 +4,11 @@ import argparse
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
-from benchmarks.cases import CASES
+from benchmarks.cases import CASES, GROUPS
 from benchmarks.measure import measure
-from benchmarks.solvers import Answer
+from benchmarks.system import Answer
+from fanci_torch import FanciError
+from fanci_torch.training.placement import resolve_device
 
 _COLUMNS = ["case", "side", "seconds", "÷ ours", "peak GB", "energy (Ha)", "residual", "parameters", "determinants"]
 
@@ -33,16 +35,20 @@ def _repeated(name: str, index: int, options: argparse.Namespace) -> Answer:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"all by default, or any of: {', '.join(CASES)}")
+    parser.add_argument("cases", nargs="*", help=f"all by default, or any of: {', '.join([*GROUPS, *CASES])}")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each quick side; the median is shown")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seeds", type=int, default=3, help="seeds for each network; the worst is shown")
     options = parser.parse_args()
-    if unknown := set(options.cases) - set(CASES):
+    if unknown := set(options.cases) - {*CASES, *GROUPS}:
         parser.error(f"there is no case {min(unknown)}; choose from {', '.join(CASES)}")
+    try:
+        resolve_device(options.device)
+    except FanciError as error:
+        parser.error(str(error).replace("trainer.device=", "--device "))
     _row(_COLUMNS)
     _row(["---"] * len(_COLUMNS))
-    for name in options.cases or CASES:
+    for name in [case for chosen in options.cases or CASES for case in GROUPS.get(chosen, [chosen])]:
         for index, side in enumerate(CASES[name].sides):
             try:
                 answer = _repeated(name, index, options)

@@ -1,11 +1,12 @@
 """What is compared with what."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import fanci_torch as ft
-from benchmarks import solvers
-from benchmarks.solvers import System, Timed, hydrogen, ours, water
+from benchmarks import ours, peers, rbm
+from benchmarks.ours import preset, trained
+from benchmarks.system import System, Timed, hydrogen, water
 from fanci_torch.hamiltonian.geometry import chain
 
 A = ft.ansatz
@@ -14,9 +15,11 @@ A = ft.ansatz
 class Side(NamedTuple):
     name: str
     prepare: Callable[[System], Timed]
-    # A side that takes minutes is run once.
+    # A side that takes half a minute or more is run once.
     is_slow: bool = False
     is_seeded: bool = False
+    # In place of the case's.
+    system: System | None = None
 
 
 class Case(NamedTuple):
@@ -26,62 +29,104 @@ class Case(NamedTuple):
     sides: list[Side]
 
 
+def _diatomic(symbol: str, r: float, basis: str) -> System:
+    return System(chain([symbol] * 2, r), basis)
+
+
 def _hybrid(name: str, classical: Callable[[ft.Sector], ft.Ansatz]) -> Case:
     options = {"loss": "energy", "max_seconds": 175}
     sides = [
-        Side(f"{name}_mlp", ours(lambda sector: classical(sector) * A.MLP(sector), **options), is_slow=True),
-        Side(f"{name} alone", ours(classical, **options), is_slow=True),
+        Side(f"{name}_mlp", trained(lambda sector: classical(sector) * A.MLP(sector), **options), is_slow=True),
+        Side(f"{name} alone", trained(classical, **options), is_slow=True),
         _FCI,
     ]
     return Case(hydrogen(8, 1.8), sides)
 
 
-def _network(system: System, overrides: str, seconds: int, ansatze: list[str], peer: Side) -> Case:
+def _network(system: System, overrides: str, seconds: int, ansatze: list[str], *peer: Side) -> Case:
     command = [*overrides.split(), f"trainer.max_seconds={seconds}"]
-    sides = [Side(name, solvers.preset(*command, f"ansatz={name}"), is_seeded=True) for name in ansatze]
-    return Case(system, [*sides, peer])
+    sides = [Side(name, preset(*command, f"ansatz={name}"), is_seeded=True) for name in ansatze]
+    return Case(system, [*sides, *peer])
 
 
-_FCI = Side("PySCF FCI", solvers.pyscf_fci, is_slow=True)
-_C2, _N2 = (System(chain([symbol] * 2, r), "sto-3g") for symbol, r in [("C", 1.26), ("N", 2.0)])
+def _selected_growth(make_model: Callable[[ft.Sector], ft.Ansatz], **options: Any) -> Case:
+    """The same number of steps and renewals at both sizes."""
+    spaces = [ft.spaces.Selected(size, renew_every=2) for size in (2000, 20000)]
+    return Case(
+        _LI2O,
+        [Side(f"size={space.size}", trained(make_model, space=space, max_steps=16, **options)) for space in spaces],
+    )
+
+
+_FCI = Side("PySCF FCI", peers.pyscf_fci)
+_NONE = System([], "")
+_C2, _N2_STRETCHED = _diatomic("C", 1.26, "sto-3g"), _diatomic("N", 2.0, "sto-3g")
+_N2 = {basis: _diatomic("N", 1.0977, basis) for basis in ("sto-3g", "cc-pvdz", "cc-pvtz")}
 _LI2O = System([("O", (2.866, -0.25, 0)), ("Li", (3.732, 0.25, 0)), ("Li", (2, 0.25, 0))], "sto-3g")
-_HUBBARD = "system=hubbard system.nx=4 system.ny=4 system.periodic=true system.orbitals=site"
-_CCSD = [Side("ccsd", ours(A.CC)), Side("PySCF", solvers.pyscf_ccsd)]
-CASES = {
-    "ap1rog_h2o_tz": Case(water("cc-pvtz"), [Side("ap1rog", ours(A.AP1roG)), Side("PyCI", solvers.pyci_ap1rog)]),
+_HUBBARD = "system=hubbard system.nx=4 system.ny=4 system.periodic=true system.orbitals=site space=sampled"
+_NEON = ["system=ne", "system.cart=true", "trainer.optimize_orbitals=true"]
+_AP1ROG = [Side("ap1rog", trained(A.AP1roG)), Side("PyCI", peers.pyci_ap1rog)]
+_CCSD = [Side("ccsd", trained(A.CC)), Side("PySCF", peers.pyscf_ccsd)]
+# PySCF's own limit for the residual.
+_FULL_CI = [Side("fci", trained(A.CI, tolerance=1e-5)), _FCI]
+
+AGAINST_PEERS = {
+    "ap1rog_h2o_tz": Case(water("cc-pvtz"), _AP1ROG),
+    "ap1rog_n2_dz": Case(_N2["cc-pvdz"], _AP1ROG),
     "apig_h14": Case(
-        hydrogen(14, 1.0), [Side("apig", ours(A.APIG, loss="residual")), Side("PyCI", solvers.pyci_apig, is_slow=True)]
+        hydrogen(14, 1.0), [Side("apig", trained(A.APIG, loss="residual")), Side("PyCI", peers.pyci_apig, is_slow=True)]
     ),
+    "doci_h20": Case(
+        hydrogen(20, 1.0),
+        [Side("doci", trained(lambda sector: A.CI(sector, ft.spaces.Seniority(0)))), Side("PyCI", peers.pyci_doci)],
+    ),
+    "fci_h12": Case(hydrogen(12, 1.0), _FULL_CI),
+    "fci_h2o_631g": Case(water("6-31g"), _FULL_CI),
     "ccsd_h2o_sto3g": Case(water("sto-3g"), _CCSD),
     "ccsd_h2o_631g": Case(water("6-31g"), _CCSD),
-    "apg_pass_h8": Case(hydrogen(8, 1.0), [Side("apg", solvers.one_pass(A.APG))]),
-    "mps_pass_h8": Case(hydrogen(8, 1.0), [Side("mps", solvers.one_pass(A.MPS))]),
+    "ccsd_h2o_dz": Case(water("cc-pvdz"), _CCSD),
+    "rbm_step_n2": Case(_N2["sto-3g"], [Side("rbm", rbm.our_step), Side("NetKet", rbm.netket_step)]),
+    "rbm_local_li2o": Case(_LI2O, [Side("rbm", rbm.our_local_energies), Side("NetKet", rbm.netket_local_energies)]),
+    "orbitals_n2_dz": Case(
+        _N2["cc-pvdz"],
+        [Side("ap1rog", trained(A.AP1roG, optimize_orbitals=True)), Side("PyBEST", peers.pybest_ap1rog, is_slow=True)],
+    ),
     "det_ratio_h14": Case(
         hydrogen(14, 1.0),
-        [Side("det_ratio", solvers.our_det_ratio), Side("PyCI", solvers.pyci_det_ratio, is_slow=True)],
+        [Side("det_ratio", ours.det_ratio_jacobian), Side("PyCI", peers.pyci_det_ratio, is_slow=True)],
     ),
-    "apg_mlp_h8": _hybrid("apg", A.APG),
-    "mps_mlp_h8": _hybrid("mps", A.MPS),
-    "ccsd_mlp_h8": _hybrid("ccsd", lambda sector: A.CC(sector, noise=0.01)),
+    "start_up": Case(
+        _NONE,
+        [
+            Side("fanci", ours.process("-m", "fanci_torch", "system=lih", "ansatz=ccsd")),
+            Side("imports alone", ours.process("-c", "import torch, pyscf.scf, hydra")),
+        ],
+    ),
+}
+ON_OUR_OWN = {
+    "orbitals_ne": Case(_NONE, [Side(name, preset(*_NEON, f"ansatz={name}")) for name in ("ap1rog", "doci")]),
+    "apg_pass_h8": Case(hydrogen(8, 1.0), [Side("apg", ours.one_pass(A.APG))]),
+    "mps_pass_h8": Case(hydrogen(8, 1.0), [Side("mps", ours.one_pass(A.MPS))]),
+    "read_fcidump": Case(water("cc-pvtz"), [Side("from_fcidump", ours.fcidump_reading)]),
+    "growth_ap1rog": Case(_NONE, [Side(f"H{n}", trained(A.AP1roG), system=hydrogen(n, 1.0)) for n in (28, 50)]),
+    "ap1rog_n2_tz": Case(_N2["cc-pvtz"], _AP1ROG[:1]),
+    "growth_mps": _selected_growth(A.MPS, optimizer=ft.optim.LBFGS(iterations=5)),
+    "growth_backflow": _selected_growth(A.Backflow),
+}
+NETWORKS = {
     "backflow_c2": _network(_C2, "system=c2", 25, ["backflow", "compact"], _FCI),
-    "networks_n2": _network(_N2, "system=n2 system.r=2.0", 20, ["backflow", "neural_agp", "neural_cc"], _FCI),
+    "networks_n2": _network(_N2_STRETCHED, "system=n2 system.r=2.0", 20, ["backflow", "neural_agp", "neural_cc"], _FCI),
     "selected_li2o": _network(
         _LI2O,
         "system=li2o space=selected trainer.pt2=true",
         60,
         ["backflow"],
-        Side("PyCI heat bath", solvers.pyci_heat_bath),
+        Side("PyCI heat bath", peers.pyci_heat_bath),
     ),
-    "sampled_hubbard": Case(
-        System([], ""),
-        [
-            Side(
-                "backflow",
-                solvers.preset(
-                    *_HUBBARD.split(), "ansatz=backflow", "space=sampled", "space.sweep=8", "trainer.max_seconds=300"
-                ),
-                is_seeded=True,
-            )
-        ],
-    ),
+    "sampled_hubbard": _network(_NONE, _HUBBARD, 240, ["backflow"]),
+    "apg_mlp_h8": _hybrid("apg", A.APG),
+    "mps_mlp_h8": _hybrid("mps", A.MPS),
+    "ccsd_mlp_h8": _hybrid("ccsd", lambda sector: A.CC(sector, noise=0.01)),
 }
+GROUPS = {"peers": AGAINST_PEERS, "own": ON_OUR_OWN, "networks": NETWORKS}
+CASES = AGAINST_PEERS | ON_OUR_OWN | NETWORKS

@@ -1,21 +1,19 @@
 """One timed run. It is meant for a process of its own, whose peak memory it reports."""
 
 import resource
-import sys
 import time
 
 from benchmarks.cases import CASES
-from benchmarks.solvers import Answer
+from benchmarks.system import Answer, peak_gb
 
 
 def measure(name: str, index: int, device: str, seed: int) -> Answer:
-    system, sides = CASES[name]
+    side = CASES[name].sides[index]
+    system = side.system or CASES[name].system
     system.device, system.seed = device, seed
     if system.atoms:
         system.prepare()
-    timed = sides[index].prepare(system)
+    timed = side.prepare(system)
     started = time.perf_counter()
     answer = timed()
-    seconds = time.perf_counter() - started
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-    return {"seconds": seconds, "peak": peak} | answer
+    return {"seconds": time.perf_counter() - started, "peak": peak_gb(resource.RUSAGE_SELF)} | answer

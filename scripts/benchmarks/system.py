@@ -1,0 +1,52 @@
+"""What every side of a comparison starts from, and what it gives back."""
+
+import resource
+import statistics
+import sys
+import timeit
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from pyscf import gto, scf
+
+import fanci_torch as ft
+from fanci_torch.hamiltonian.geometry import hydrogen_chain
+
+WATER = [("O", (0, 0, 0.1173)), ("H", (0, 0.7572, -0.4692)), ("H", (0, -0.7572, -0.4692))]
+Answer = dict[str, Any]
+Timed = Callable[[], Answer]
+
+
+@dataclass
+class System:
+    """The mean field and its integrals, which are made before the clock starts."""
+
+    atoms: list[Any]
+    basis: str
+    device: str = "cpu"
+    seed: int = 0
+
+    def prepare(self) -> None:
+        mol = gto.M(atom=self.atoms, basis=self.basis, symmetry=True, verbose=0)
+        self.mf = scf.RHF(mol).run(conv_tol=1e-11)
+        self.ham = ft.Hamiltonian.from_pyscf(self.mf)
+        self.one_body, self.two_body = self.ham.one_body[0].numpy(), self.ham.two_body[0].numpy()
+
+
+def water(basis: str) -> System:
+    return System(WATER, basis)
+
+
+def hydrogen(n: int, r: float) -> System:
+    return System(hydrogen_chain(n, r), "sto-6g")
+
+
+def peak_gb(who: int) -> float:
+    return resource.getrusage(who).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+def median_seconds(function: Callable[[], object], count: int) -> float:
+    """After one call that pays for any compilation."""
+    function()
+    return statistics.median(timeit.repeat(function, number=1, repeat=count))
