@@ -1,3 +1,4 @@
+import functools
 import itertools
 import math
 
@@ -7,6 +8,7 @@ import torch
 from definitions import character, sign_of, splits
 from fanci_torch.kernels.elimination import determinant, pfaffian
 from fanci_torch.kernels.immanant import plan_immanant
+from fanci_torch.kernels.log_cosh import sum_log_cosh
 from fanci_torch.kernels.lu import lu_determinant
 
 
@@ -65,3 +67,14 @@ def test_immanants(partition):
     matrix = torch.randn(sum(partition), sum(partition), dtype=torch.float64)
     value = plan_immanant(partition, torch.device("cpu")).evaluate(matrix.flatten())[0]
     torch.testing.assert_close(value, leibniz(matrix, lambda p: character(partition, p)))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=["real", "complex"])
+def test_sum_log_cosh_and_its_derivatives_of_every_kind(dtype):
+    inputs, weight, bias = (torch.randn(shape, dtype=dtype) for shape in [(3, 2), (70, 2), (70,)])
+    expected = torch.cosh(inputs @ weight.T + bias).prod(1)
+    torch.testing.assert_close(sum_log_cosh(inputs, weight, bias).exp(), expected)
+    assert sum_log_cosh(inputs, 1e4 * weight, bias).isfinite().all()
+    layer, point = functools.partial(sum_log_cosh, inputs), (weight[:3].requires_grad_(), bias[:3].requires_grad_())
+    assert torch.autograd.gradcheck(layer, point, check_forward_ad=True, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(layer, point)

@@ -17,6 +17,8 @@ from fanci_torch.memory import chunks
 if TYPE_CHECKING:
     from fanci_torch.ansatz.base import Ansatz
 
+_CACHED_BYTES = 2**25
+
 
 class Amplitudes:
     """The overlaps of `model` with the rows of `occ` (n, 2K), in chunks that fit `budget` bytes.
@@ -27,11 +29,14 @@ class Amplitudes:
     def __init__(self, model: "Ansatz", occ: Tensor, budget: int = sys.maxsize, sharded: bool = False) -> None:
         self._model, self._budget, self._count = model, budget, len(occ)
         occ, support = occ.to(model._device), model.support
-        inside = torch.cat([support.contains(model.sector, rows) for rows in occ.split(2**16)])
+        inside = torch.cat([support.contains(model.sector, rows) for rows in occ.split(2**13 if occ.is_cpu else 2**20)])
         self._inside = None if inside.all() else inside.nonzero()[:, 0]
         occ = occ if self._inside is None else occ[self._inside]
         self._is_sharded, self._n_inside = sharded and distributed.world_size() > 1, len(occ)
         self._occ = distributed.own_rows(occ) if self._is_sharded else occ
+        # A network's rows share no work, so without a backward pass its chunks may as well stay in cache.
+        if occ.is_cpu and model._suits_kernel_steps and not torch.is_grad_enabled():
+            budget = min(budget, _CACHED_BYTES)
         self._chunks = list(chunks(len(self._occ), model._bytes_per_determinant(), budget))
         self._plans = [model._plan(self._occ[chunk]) for chunk in self._chunks]
 

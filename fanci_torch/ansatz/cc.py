@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.base import Ansatz, Expansion, LeadingTerms
 from fanci_torch.ansatz.operator_built import OperatorBuilt, reference_partition, start_weights
+from fanci_torch.determinants.bits import count_ones
 from fanci_torch.determinants.derived_spaces import flip_spins
 from fanci_torch.determinants.explicit import Explicit
 from fanci_torch.determinants.operator_sets import Excitations, Operators, tabulate, whole_numbers
@@ -30,12 +32,16 @@ class Exponential(OperatorBuilt):
         return self._adopt(source._exponent())
 
     def _leading_terms(self) -> LeadingTerms | None:
+        return self._leading_determinants and LeadingTerms(self._weights, *self._leading_determinants)
+
+    @cached_property
+    def _leading_determinants(self) -> tuple[Tensor, Tensor] | None:
         table = self._spin_orbital_table()
         occ, sign = table.on_vacuum()
-        alpha, beta = occ.unflatten(1, (2, -1)).sum(2).unbind(1)
+        alpha, beta = map(count_ones, occ.chunk(2, dim=1))
         keeps_electrons = ((alpha == self.sector.n_alpha) & (beta == self.sector.n_beta)).all()
         is_on_reference = table.vacuum.equal(self.sector.reference.bool())
-        return LeadingTerms(self._weights, occ, sign) if keeps_electrons and is_on_reference else None
+        return (occ, sign) if keeps_electrons and is_on_reference else None
 
     def _projection_space(self) -> Space | None:
         terms = self._leading_terms()

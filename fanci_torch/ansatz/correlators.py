@@ -4,10 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.factored import Factored
+from fanci_torch.ansatz.jacobian import Jacobian, holomorphic, layer_jacobian
 from fanci_torch.ansatz.mlp import excitation_pattern
 from fanci_torch.ansatz.parameters import model_dtype
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError, require_int, require_real
+from fanci_torch.kernels.log_cosh import sum_log_cosh
 from fanci_torch.memory import CPU
 
 
@@ -53,21 +56,26 @@ class RBM(Ansatz):
 
     def _evaluate(self, plan: Tensor) -> Tensor:
         change = plan.to(self.visible.dtype)
-        logarithm = _log_cosh(self.hidden(change)) - _log_cosh(self.hidden(torch.zeros_like(change)))
-        return (change @ self.visible + logarithm.sum(1)).exp()
+        logarithm, at_reference = (
+            sum_log_cosh(inputs, self.hidden.weight, self.hidden.bias)
+            for inputs in (change, change.new_zeros((1, change.shape[1])))
+        )
+        return (change @ self.visible + logarithm - at_reference).exp()
+
+    @torch.no_grad()
+    def _jacobian(self, plan: Tensor) -> Jacobian:
+        change, values = plan.to(self.visible.dtype), self._evaluate(plan)[:, None]
+        slopes = values * self.hidden(change).tanh()
+        blocks = layer_jacobian({self.hidden: Factored(slopes[:, None], change[:, None])})
+        blocks |= holomorphic(self.hidden.bias, slopes - values * self.hidden.bias.tanh())
+        return blocks | holomorphic(self.visible, values * change)
 
     def _bytes_per_determinant(self) -> int:
-        return 256 * self.hidden.out_features
+        return 64 * self.hidden.out_features
 
     @property
     def _suits_kernel_steps(self) -> bool:
         return True
-
-
-def _log_cosh(angle: Tensor) -> Tensor:
-    """log(2 cosh), from the half plane in which the exponential decays."""
-    angle = torch.where(angle.real < 0, -angle, angle)
-    return angle + torch.log1p(torch.exp(-2 * angle))
 
 
 class Network(Ansatz):

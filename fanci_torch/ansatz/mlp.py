@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.determinants.bits import as_numbers
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError, require_int, require_real
 from fanci_torch.memory import CPU
@@ -50,7 +51,7 @@ class MLP(Ansatz):
 
 def excitation_pattern(sector: Sector, occ: Tensor) -> Tensor:
     """m - reference: the input of the networks, which is small however large the system."""
-    return occ.to(torch.int8) - sector.reference.to(occ.device, torch.int8)
+    return as_numbers(occ, torch.int8) - sector.reference.to(occ.device, torch.int8)
 
 
 def layer_widths(sector: Sector, hidden: Sequence[int]) -> list[int]:

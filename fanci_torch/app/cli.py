@@ -1,5 +1,7 @@
 """The `fanci` command."""
 
+import atexit
+import gc
 import os
 import sys
 import traceback
@@ -41,6 +43,9 @@ def _job(config: DictConfig) -> float | None:
 def main() -> None:
     # Makes Hydra raise its errors, so that they can be shown here without a traceback.
     os.environ["HYDRA_FULL_ERROR"] = "1"
+    # The collector would go through all that torch has imported many times over, and again at the exit.
+    gc.freeze()
+    atexit.register(gc.freeze)
     sys.argv[1:] = map(quote_paths, sys.argv[1:])
     with without_tracebacks():
         try:

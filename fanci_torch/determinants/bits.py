@@ -7,7 +7,9 @@ from torch import Tensor
 
 # Multiplying eight 0/1 bytes by this number gathers them in the top byte.
 _GATHER_BYTES = 0x0102040810204080
-_SPREAD_BYTE = [sum(((byte >> bit) & 1) << (8 * bit) for bit in range(8)) for byte in range(256)]
+_SPREAD_BYTE = torch.tensor(
+    [sum(((byte >> bit) & 1) << (8 * bit) for bit in range(8)) for byte in range(256)], device="cpu"
+)
 
 
 def n_words(n_bits: int) -> int:
@@ -30,13 +32,29 @@ def unpack(bits: Tensor, n_bits: int) -> Tensor:
     """(n, W) words to (n, M) booleans."""
     count, n_bytes = len(bits), math.ceil(n_bits / 8)
     as_bytes = bits.flatten().contiguous().view(torch.uint8).view(count, 8 * bits.shape[1])[:, :n_bytes]
-    spread = torch.tensor(_SPREAD_BYTE, device=bits.device).index_select(0, as_bytes.flatten().int())
+    spread = _SPREAD_BYTE.to(bits.device).index_select(0, as_bytes.flatten().int())
     return spread.view(torch.bool).view(count, 8 * n_bytes)[:, :n_bits]
 
 
 def single_bits(n_bits: int, device: torch.device) -> Tensor:
     """(M, W): row p has only bit p set. A sum of distinct rows is their union."""
     return pack(torch.eye(n_bits, dtype=torch.bool, device=device))
+
+
+def as_numbers(occ: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+    # Bytes convert twice as fast as booleans.
+    return (occ.view(torch.uint8) if occ.dtype == torch.bool else occ).to(dtype)
+
+
+def count_ones(occ: Tensor) -> Tensor:
+    """(...,) over the last axis. A plain sum would first widen every element to 64 bits."""
+    narrow = torch.uint8 if occ.shape[-1] < 256 else torch.int32
+    return as_numbers(occ, narrow).sum(-1, dtype=narrow).long()
+
+
+def take_rows(rows: Tensor, index: Tensor) -> Tensor:
+    """`rows[index]` for (n, k). Selecting from a vector is several times faster than selecting rows of length 1."""
+    return rows[:, 0].index_select(0, index)[:, None] if rows.shape[1] == 1 else rows.index_select(0, index)
 
 
 def positions(occ: Tensor, count: int) -> Tensor:
@@ -46,8 +64,10 @@ def positions(occ: Tensor, count: int) -> Tensor:
 
 def padded_positions(occ: Tensor) -> Tensor:
     """(n, most ones in a row): the ascending indices of the ones, padded on the right with M."""
-    counts = occ.sum(1)
+    counts = count_ones(occ)
     width = int(counts.max()) if len(occ) else 0
+    if len(occ) and int(counts.min()) == width:
+        return positions(occ, width)
     padded = counts.new_full((len(occ), width), occ.shape[1])
     filled = torch.arange(width, device=occ.device) < counts[:, None]
     return padded.masked_scatter_(filled, occ.nonzero()[:, 1])
@@ -74,7 +94,7 @@ def combinations(n: int, k: int, device: torch.device) -> Tensor:
 
 def parity(occ: Tensor) -> Tensor:
     """(...,): whether the last axis holds an odd number of ones."""
-    return (occ.sum(-1, dtype=torch.uint8) & 1).bool()
+    return (as_numbers(occ, torch.uint8).sum(-1, dtype=torch.uint8) & 1).bool()
 
 
 def sign_of(odd: Tensor, dtype: torch.dtype = torch.int8) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from fanci_torch.determinants.bits import unpack
 
-_ROWS_AT_ONCE = 2**16
+_ROWS_AT_ONCE = 2**13
 
 
 class BitSet:

@@ -1,12 +1,13 @@
 """A space given determinant by determinant."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fanci_torch.determinants.bits import pack
+from fanci_torch.determinants.bits import count_ones, pack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space
@@ -27,7 +28,8 @@ class Explicit(Space):
     def __init__(self, determinants: Tensor | np.ndarray | Sequence[str | Sequence[int]]) -> None:
         occ = _occupations(determinants)
         self._members = BitSet(pack(occ), occ.shape[1])
-        self._electrons = {tuple(row) for row in occ.unflatten(1, (2, -1)).sum(2).unique(dim=0).tolist()}
+        n_alpha, n_beta = map(count_ones, occ.chunk(2, dim=1))
+        self._electrons = {divmod(code, 2**16) for code in (2**16 * n_alpha + n_beta).unique().tolist()}
 
     def _check(self, sector: Sector) -> None:
         if self._members.n_bits != sector.n_spin_orbitals:
@@ -53,7 +55,7 @@ class Explicit(Space):
     def _estimate(self, sector: Sector) -> int:
         return len(self._members)
 
-    @property
+    @cached_property
     def _is_paired(self) -> bool:
         alpha, beta = self._members.occupations().chunk(2, dim=1)
         return alpha.equal(beta)
@@ -70,7 +72,7 @@ def _occupations(determinants: Tensor | np.ndarray | Sequence[str | Sequence[int
             rows = np.array([spell_out(row) if isinstance(row, str) else row for row in determinants])
     except (TypeError, ValueError) as error:
         raise InputError(f"The determinants are not rows of one length.\n{_FORMAT}") from error
-    if rows.ndim != 2 or not rows.size or rows.shape[1] % 2 or not np.isin(rows, (0, 1)).all():
+    if rows.ndim != 2 or not rows.size or rows.shape[1] % 2 or not (rows.dtype == bool or np.isin(rows, (0, 1)).all()):
         raise InputError(f"An explicit space needs a list of determinants.\n{_FORMAT}")
     return torch.from_numpy(rows.astype(bool))
 

@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from fanci_torch.determinants.bits import pack, padded_positions, parity, sign_of
+from fanci_torch.determinants.bits import count_ones, pack, padded_positions, parity, sign_of
 from fanci_torch.determinants.bitset import BitSet
 
 
@@ -20,7 +20,7 @@ class Trie:
 
     successor: Tensor  # (nodes, M + 1); the last column is for padding
     operator: Tensor  # (nodes,): the operator that ends here, or -1
-    depth: int
+    depths: set[int]  # at which operators end
 
 
 class OperatorTable:
@@ -44,7 +44,7 @@ class OperatorTable:
 
     @cached_property
     def sizes(self) -> Tensor:
-        return self.flips.sum(1)
+        return count_ones(self.flips)
 
     def spelled(self) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
         """The creators and the annihilators of each operator, from left to right."""
@@ -67,8 +67,8 @@ class OperatorTable:
         """(n,): whether the operator is minus the ascending product of its b†."""
         holes = self.flips & self.vacuum
         # Sorting swaps each annihilator with every factor of a higher mode.
-        swaps = (holes.cumsum(1) * self.flips).sum(1) - holes.sum(1)
-        return (swaps % 2 == 1) & self.fermionic
+        swaps = (holes.cumsum(1, dtype=torch.uint8) & 1).bool() & self.flips
+        return (parity(swaps) ^ parity(holes)) & self.fermionic
 
     def state_is_odd(self, flips: Tensor) -> Tensor:
         """(n,): whether the ascending product of b† on the vacuum is minus the determinant that it makes."""
@@ -96,4 +96,4 @@ class OperatorTable:
         successor[torch.cat(links)] = torch.arange(2, n_nodes, dtype=torch.int32, device=modes.device)
         operator = modes.new_full((n_nodes,), -1)
         operator[node] = torch.arange(len(self), device=modes.device)
-        return Trie(successor.view(n_nodes, width), operator, modes.shape[1])
+        return Trie(successor.view(n_nodes, width), operator, set(self.sizes.unique().tolist()) or {0})

@@ -1,11 +1,13 @@
 """The quantum numbers that a calculation keeps fixed."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from fanci_torch.description import Described
+from fanci_torch.determinants.bits import as_numbers, count_ones
 from fanci_torch.errors import InputError, require_choice, require_int
 from fanci_torch.memory import CPU
 
@@ -110,20 +112,28 @@ class Sector(Described):
 
     def irrep_of(self, occ: Tensor) -> Tensor:
         """(...,): the product of the irreps of the occupied spin orbitals."""
-        labels = occ.bool() * self.irrep_labels(occ.device)
-        # XOR is addition without carry, so each bit is summed apart.
-        low, middle, high = ((labels & bit).sum(-1, dtype=torch.uint8) & bit for bit in (1, 2, 4))
-        return low | middle | high
+        return self._tally(occ)[..., 2].to(torch.uint8)
 
     def contains(self, occ: Tensor) -> Tensor:
         """(...,): whether each determinant has this sector's electrons and irrep."""
-        alpha, beta = occ.chunk(2, dim=-1)
-        inside = (alpha.sum(-1) == self.n_alpha) & (beta.sum(-1) == self.n_beta)
-        return inside if self.irreps is None else inside & (self.irrep_of(occ) == self.irrep)
+        n_alpha, n_beta, irrep = self._tally(occ).unbind(-1)
+        return (n_alpha == self.n_alpha) & (n_beta == self.n_beta) & (irrep == self.irrep)
+
+    def _tally(self, occ: Tensor) -> Tensor:
+        """(..., 3): the alpha electrons, the beta electrons and the irrep, from one matrix product."""
+        sums = (as_numbers(occ, torch.float32) @ self._tally_weights.to(occ.device)).int()
+        # XOR is addition without carry, so each bit of the labels is summed apart.
+        sums[..., 2] = sums[..., 2] & 1 | sums[..., 3] & 2 | sums[..., 4] & 4
+        return sums[..., :3]
+
+    @cached_property
+    def _tally_weights(self) -> Tensor:
+        is_beta, labels = torch.arange(self.n_spin_orbitals, device=CPU) >= self.n_orbitals, self.irrep_labels()
+        return torch.stack([~is_beta, is_beta, labels & 1, labels & 2, labels & 4], dim=1).float()
 
     def excitation_rank(self, occ: Tensor) -> Tensor:
         """(...,): how many electrons lie outside the reference's orbitals."""
-        return (occ.bool() & (self.reference == 0).to(occ.device)).sum(-1)
+        return count_ones(occ.bool() & (self.reference == 0).to(occ.device))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sector) and self._key() == other._key()

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from fanci_torch.determinants.bits import combinations, from_positions, positions, single_bits, unpack
+from fanci_torch.determinants.bits import combinations, count_ones, from_positions, positions, single_bits, unpack
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space
 from fanci_torch.errors import IncompatibleError, require_int
@@ -21,7 +21,7 @@ class Seniority(Space):
 
     def _admits(self, sector: Sector, occ: Tensor) -> Tensor:
         alpha, beta = occ.chunk(2, dim=-1)
-        return (alpha ^ beta).sum(-1) <= self.max_seniority
+        return count_ones(alpha ^ beta) <= self.max_seniority
 
     def _shells(self, sector: Sector) -> Iterator[tuple[int, int]]:
         """The possible numbers of open and of doubly occupied orbitals."""

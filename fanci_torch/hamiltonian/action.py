@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from fanci_torch.determinants.bits import as_numbers
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.space import Space, members, smaller_job
 from fanci_torch.hamiltonian.block import Block
@@ -47,7 +48,7 @@ def hamiltonian_block(
     )
     rows = columns = members(space, sector)
     if paired:
-        return PairBlock(ham, rows, support, device, real, budget)
+        return PairBlock(ham, rows, support is not None, device, real, budget)
     if use_strings:
         return StringBlock(ham, rows, device, real, budget)
     if support is None or space._is_full:
@@ -84,7 +85,7 @@ def spin_averaged_energies(ham: Hamiltonian, determinants: BitSet) -> Tensor:
     exchange = torch.einsum("pqqp->pq", ham.two_body[0]).clone().fill_diagonal_(0)
 
     def correction(occ: Tensor) -> Tensor:
-        alpha, beta = occ.double().chunk(2, dim=1)
+        alpha, beta = as_numbers(occ).chunk(2, dim=1)
         spins = alpha - beta
         is_open, n_open = spins.abs(), spins.abs().sum(1)
         # The diagonal holds -¼ Σ K_pq s_p s_q; this is the mean of s_p s_q over the couplings.

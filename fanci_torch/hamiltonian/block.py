@@ -22,6 +22,10 @@ class Block(ABC):
     def _multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
         """The product with real `vectors` (n, k)."""
 
+    def purified(self, vector: Tensor) -> Tensor:
+        """`vector` without the rounding errors that break a symmetry by which products are faster."""
+        return vector
+
     def apply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
         """The product with real or complex `vectors` (n,) or (n, k). Differentiable to any order."""
         real = torch.view_as_real(vectors.resolve_conj()) if vectors.is_complex() else vectors

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fanci_torch.determinants.bits import combinations, positions, sign_of, single_bits
+from fanci_torch.determinants.bits import combinations, positions, sign_of, single_bits, take_rows
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian, mean_field_terms
 from fanci_torch.memory import CPU, chunks
@@ -18,7 +18,7 @@ _BATCH_BYTES = 2**27
 
 
 class Elements(NamedTuple):
-    """<rows[row]|H|n> = value, where n is the determinant `bits`."""
+    """<rows[row]|H|n> = value, where n is the determinant `bits`. The rows ascend."""
 
     row: Tensor
     bits: Tensor
@@ -68,7 +68,7 @@ class Connections:
         for batch in chunks(len(rows), per_row, min(budget, _BATCH_BYTES)):
             bits = rows.bits[batch]
             for row, flips, value in self._flips(rows.occupations(batch), counts):
-                yield Elements(row + batch.start, bits.index_select(0, row) ^ flips, value)
+                yield Elements(row + batch.start, take_rows(bits, row) ^ flips, value)
 
     def _flips(self, occ: Tensor, counts: list[int]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         if self._paired:
@@ -133,15 +133,19 @@ class Connections:
         n_virtual = self._size - count
         both = combinations(count, 2, CPU)[:, None] * n_virtual + combinations(n_virtual, 2, CPU)
         one, other = both.flatten(0, 1).unbind(1)
-        allowed = moves.irrep[:, one] == moves.irrep[:, other]
-        allowed &= moves.rank_change[:, one] + moves.rank_change[:, other] <= headroom
+        allowed = moves.irrep.index_select(1, one) == moves.irrep.index_select(1, other)
+        if int(headroom.min()) < 2:
+            allowed &= moves.rank_change[:, one] + moves.rank_change[:, other] <= headroom
         row, which = allowed.nonzero(as_tuple=True)
-        first, second = (row * moves.pair.shape[1] + index[which] for index in (one, other))
-        i, a, j, b = (field.take(index) for index in (first, second) for field in (moves.source, moves.target))
-        eri = self._ham.two_body[2 * spin]
+        first, second = (_take(index, which).add_(row, alpha=moves.pair.shape[1]) for index in (one, other))
+        source, target, size = moves.source.int(), moves.target.int(), self._size
+        i, a, j, b = (_take(field, index) for index in (first, second) for field in (source, target))
+        eri, outer = self._ham.two_body[2 * spin], a.long() * size**3 + b * size
         # One move changes the other's sign once for each of its ends that lies within the other.
         crossings = (j > i) ^ (j > a) ^ (b > i) ^ (b > a)
-        value = (eri[a, i, b, j] - eri[a, j, b, i]) * sign_of(crossings)
+        value = (_take(eri, outer + j.add(i, alpha=size**2)) - _take(eri, outer + i.add(j, alpha=size**2))) * sign_of(
+            crossings
+        )
         return _doubles(row, moves, first, moves, second, value)
 
     def _opposite_spin(self, alpha: _Moves, beta: _Moves, headroom: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -149,8 +153,10 @@ class Connections:
         if int(headroom.min()) < 2:
             allowed &= beta.rank_change[:, None, :] <= (headroom - alpha.rank_change)[:, :, None]
         row, one, other = allowed.nonzero(as_tuple=True)
-        first, second = row * alpha.pair.shape[1] + one, row * beta.pair.shape[1] + other
-        value = self._ham.two_body[1].take(alpha.pair.take(first) * self._size**2 + beta.pair.take(second))
+        first, second = one.add(row, alpha=alpha.pair.shape[1]), other.add(row, alpha=beta.pair.shape[1])
+        value = _take(
+            self._ham.two_body[1], _take(beta.pair, second).add_(_take(alpha.pair, first), alpha=self._size**2)
+        )
         return _doubles(row, alpha, first, beta, second, value)
 
 
@@ -161,5 +167,10 @@ def _doubles(
     if not value.all():
         keep = value.nonzero()[:, 0]
         row, first, second, value = (column.index_select(0, keep) for column in (row, first, second, value))
-    flips = one.bits.flatten(0, 1).index_select(0, first) | other.bits.flatten(0, 1).index_select(0, second)
-    return row, flips, value * sign_of(one.odd.take(first) ^ other.odd.take(second))
+    flips = take_rows(one.bits.flatten(0, 1), first) | take_rows(other.bits.flatten(0, 1), second)
+    return row, flips, value * sign_of(_take(one.odd, first) ^ _take(other.odd, second))
+
+
+def _take(values: Tensor, index: Tensor) -> Tensor:
+    """`values.take(index)`, but faster."""
+    return values.flatten().index_select(0, index)

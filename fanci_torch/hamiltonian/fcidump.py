@@ -1,6 +1,7 @@
 """The meaning of an FCIDUMP file: spin layout, permutational symmetry, irreps and reference."""
 
 import contextlib
+import functools
 import os
 import warnings
 
@@ -46,7 +47,7 @@ def _integrals(records: Records) -> tuple[list[torch.Tensor], list[torch.Tensor]
     """The two one-electron blocks, the three two-electron blocks and the core energy."""
     size, indices, spins = _layout(records)
     # Which of the four indices are used. 8 is `e p 0 0 0`, an orbital energy.
-    pattern = (records.indices > 0) @ np.array([8, 4, 2, 1])
+    pattern = sum(np.uint8(bit) * (column > 0) for bit, column in zip((8, 4, 2, 1), records.indices.T, strict=True))
     records.refuse(~np.isin(pattern, (15, 12, 8, 0)), "has a zero where an orbital number belongs.")
     core = np.unique(records.values[(pattern == 0) & (records.values != 0)])
     if len(core) > 1:
@@ -59,7 +60,7 @@ def _integrals(records: Records) -> tuple[list[torch.Tensor], list[torch.Tensor]
 
     def two_body(n_beta: int) -> torch.Tensor:
         # Beta-alpha records become alpha-beta.
-        ordered = np.where(spins[:, :1] > spins[:, 1:], indices[:, [2, 3, 0, 1]], indices)
+        ordered = indices if restricted else np.where(spins[:, :1] > spins[:, 1:], indices[:, [2, 3, 0, 1]], indices)
         return _two_body(records, ordered, (pattern == 15) & (spins.sum(1) == n_beta), size, mixed=n_beta == 1)
 
     if restricted:
@@ -87,6 +88,8 @@ def _layout(records: Records) -> tuple[int, np.ndarray, np.ndarray]:
         spin, indices = np.divmod(indices, size)
         out_of_range[:] = False
     records.refuse(out_of_range, f"names an orbital beyond NORB={records.required('NORB')}. Correct one or the other.")
+    if not spin.any():
+        return size, indices, spin[:, ::2]
     spin = spin * used
     flips_spin = ((spin[:, ::2] != spin[:, 1::2]) & used[:, 1::2]).any(1)
     records.refuse(flips_spin, "joins an alpha to a beta orbital, and spin-mixing integrals are not supported.")
@@ -105,7 +108,7 @@ def _one_body(records: Records, indices: np.ndarray, chosen: np.ndarray, size: i
         raise InputError(
             f"{records.path} lacks one-electron integrals, so it looks cut off. Write or copy the file again."
         )
-    return _fill(records, indices[chosen, :2], chosen, size, [(0, 1), (1, 0)])
+    return _fill(records, indices[:, :2], chosen, size, [(0, 1), (1, 0)])
 
 
 def _two_body(records: Records, indices: np.ndarray, chosen: np.ndarray, size: int, mixed: bool) -> torch.Tensor:
@@ -115,29 +118,35 @@ def _two_body(records: Records, indices: np.ndarray, chosen: np.ndarray, size: i
         orders += [(1, 0, 2, 3), (0, 1, 3, 2)]
     if not mixed:
         orders += [order[2:] + order[:2] for order in orders]
-    return _fill(records, indices[chosen], chosen, size, orders)
+    return _fill(records, indices, chosen, size, orders)
 
 
 def _fill(
     records: Records, indices: np.ndarray, chosen: np.ndarray, size: int, orders: list[tuple[int, ...]]
 ) -> torch.Tensor:
     """Write each value at all its equivalent places, and check that no two records then disagree."""
-    values, block = records.values[chosen], np.zeros((size,) * indices.shape[1])
-    places = [np.ravel_multi_index(tuple(indices.T[list(order)]), block.shape) for order in orders]
+    values, columns = (
+        torch.from_numpy(records.values[chosen]),
+        [torch.from_numpy(column[chosen]) for column in indices.T],
+    )
+    block = values.new_zeros(size ** len(columns))
+    places = [
+        functools.reduce(lambda place, axis: columns[axis].add(place, alpha=size), order[1:], columns[order[0]])
+        for order in orders
+    ]
     # Records that share a place share their lowest place, so one value stands for them all.
-    lowest = np.minimum.reduce(places)
-    block.flat[lowest] = values
-    agreed = block.flat[lowest]
+    lowest = functools.reduce(torch.minimum, places)
+    agreed = block.scatter_(0, lowest, values).gather(0, lowest)
     faulty = chosen.copy()
-    faulty[chosen] = np.abs(agreed - values) > _AGREEMENT
+    faulty[chosen] = ((agreed - values).abs() > _AGREEMENT).numpy()
     records.refuse(
         faulty,
         "contradicts an equivalent record. Non-Hermitian integrals are not supported, and those over complex "
         "orbitals need SYMLZ in the header.",
     )
     for place in places:
-        block.flat[place] = agreed
-    return torch.from_numpy(block)
+        block.scatter_(0, place, agreed)
+    return block.view((size,) * len(columns))
 
 
 def _electrons(records: Records, spin: int | None) -> tuple[int, int]:

@@ -1,6 +1,6 @@
 """The syntax of an FCIDUMP file: a Fortran namelist, then records `value p q r s`."""
 
-import io
+import contextlib
 import os
 import re
 from dataclasses import dataclass
@@ -64,22 +64,20 @@ def read_records(path: str | os.PathLike[str]) -> Records:
         raise InputError(f"{path} holds complex integrals, which are not supported. Write it with real orbitals.")
     if not body.strip():
         raise InputError(f"{path} ends after its header. Write or copy the file again.")
-    table = _table(str(path), body, first_line)
-    whole = np.clip(np.nan_to_num(table[:, 1:]), -1, 2**31).astype(np.int64)
-    records = Records(str(path), header, table[:, 0], whole, body, first_line)
+    records = Records(str(path), header, *_table(str(path), body, first_line), body, first_line)
     records.refuse(~np.isfinite(records.values), "has no finite value. Compute the integrals again.")
-    records.refuse(((whole != table[:, 1:]) | (whole < 0)).any(1), "needs four orbital numbers after its value.")
+    if records.indices.min() < 0:
+        records.refuse((records.indices < 0).any(1), "needs four orbital numbers after its value.")
     return records
 
 
-def _table(path: str, body: str, first_line: int) -> np.ndarray:
-    """(n, 5). NumPy reads the usual spellings; the loop reads the rest or finds the line at fault."""
-    try:
-        table = np.loadtxt(io.StringIO(body.replace("D", "E").replace("d", "e")), ndmin=2, comments=None)
-        if table.shape[1] == 5:
-            return table
-    except ValueError:
-        pass
+def _table(path: str, body: str, first_line: int) -> tuple[np.ndarray, np.ndarray]:
+    """The values (n,) and indices (n, 4). NumPy reads the usual spellings; the loop reads the rest or finds the line
+    at fault."""
+    with contextlib.suppress(ValueError):
+        lines = body.replace("D", "E").replace("d", "e").split("\n")
+        table = np.loadtxt(lines, [("value", float), ("indices", np.int32, 4)], ndmin=1, comments=None)
+        return table["value"].copy(), np.asfortranarray(table["indices"], dtype=np.int64)
     rows = []
     for number, line in enumerate(body.split("\n"), first_line):
         row = [parse_number(word) for word in line.split()]
@@ -89,4 +87,6 @@ def _table(path: str, body: str, first_line: int) -> np.ndarray:
                 "If the file was cut short, write or copy it again; numbers need a decimal point."
             )
         rows += [row] if row else []
-    return np.array(rows, dtype=float)
+    table = np.array(rows, dtype=float)
+    numbers = np.clip(table[:, 1:], -1, 2**31)
+    return table[:, 0], np.where(numbers == numbers.round(), numbers, -1).astype(np.int64)

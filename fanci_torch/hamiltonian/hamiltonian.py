@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fanci_torch.determinants.bits import as_numbers
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError, require_real
 from fanci_torch.hamiltonian import symmetry
@@ -117,8 +118,8 @@ class Hamiltonian:
     def _diagonal(self, occ: Tensor) -> Tensor:
         """(n,): <m|H|m> for the rows m of `occ` (n, 2K)."""
         linear, quadratic = self._diagonal_form
-        occ = occ.double()
-        return self.core_energy + (occ * (linear + 0.5 * occ @ quadratic)).sum(1)
+        occ = as_numbers(occ)
+        return self.core_energy + torch.addmm(linear, occ, quadratic, alpha=0.5).mul_(occ).sum(1)
 
     @cached_property
     def _diagonal_form(self) -> tuple[Tensor, Tensor]:

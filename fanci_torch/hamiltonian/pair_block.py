@@ -9,22 +9,21 @@ back. So only O(K²) integrals are read, and no matrix over determinants is stor
 import torch
 from torch import Tensor
 
-from fanci_torch.determinants.bits import positions, single_bits
+from fanci_torch.determinants.bits import positions, single_bits, take_rows
 from fanci_torch.determinants.bitset import BitSet
-from fanci_torch.determinants.space import Space
 from fanci_torch.hamiltonian.block import Block
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.memory import CPU, chunks
 
 
 class PairBlock(Block):
-    """With a `support`, the columns are the rows and all that H connects to them there; otherwise just the rows."""
+    """The columns are the rows and, if it `reaches_out`, all paired determinants that H connects to them."""
 
     def __init__(
         self,
         ham: Hamiltonian,
         rows: BitSet,
-        support: Space | None,
+        reaches_out: bool,
         device: torch.device,
         dtype: torch.dtype,
         budget: int,
@@ -37,17 +36,14 @@ class PairBlock(Block):
         # Each row is J + p in `n_pairs` ways, as flat places in a (K, J) table.
         slots = held * len(parents) + parent.view(held.shape)
         self.rows = self.columns = rows
-        if support is None:
+        if not reaches_out:
             table = slots.new_full((size * len(parents),), len(rows))
             table[slots] = torch.arange(len(rows), device=CPU)[:, None]
         else:
-            reached = (pair_bit[:, None] | parents.bits).flatten(0, 1)
-            candidates = BitSet(torch.cat([rows.bits, reached]), rows.n_bits)
-            keep = candidates.map(lambda occ: support.contains(sector, occ))
-            keep[candidates.find(rows.bits)] = True
-            self.columns = BitSet(candidates.bits[keep], rows.n_bits)
-            table = self.columns.find(reached)
-            table[table < 0] = len(self.columns)
+            is_free = ~parents.occupations()[:, :size].T.flatten()
+            reached = (pair_bit[:, None] | parents.bits).flatten(0, 1)[is_free]
+            self.columns, column = BitSet.with_inverse(torch.cat([reached, rows.bits]), rows.n_bits)
+            table = slots.new_full(is_free.shape, len(self.columns)).masked_scatter_(is_free, column)
         self._slots, self._table, self._own = (
             index.to(device) for index in (slots, table, self.columns.find(rows.bits))
         )
@@ -62,8 +58,8 @@ class PairBlock(Block):
 
     def _to_rows(self, vectors: Tensor) -> Tensor:
         moved = self._hop(self._without_pair(vectors))
-        terms = _take(moved, self._slots.flatten()).unflatten(0, self._slots.shape)
-        return terms.sum(1).addcmul_(self._diagonal, _take(vectors, self._own))
+        terms = take_rows(moved, self._slots.flatten()).unflatten(0, self._slots.shape)
+        return terms.sum(1).addcmul_(self._diagonal, take_rows(vectors, self._own))
 
     def _to_columns(self, vectors: Tensor) -> Tensor:
         product = vectors.new_zeros((len(self.columns) + 1, vectors.shape[1]))
@@ -78,7 +74,7 @@ class PairBlock(Block):
 
     def _without_pair(self, vectors: Tensor) -> Tensor:
         """(K J, k): <J|P_q|vector> for `vectors` (columns, k)."""
-        return _take(torch.cat([vectors, vectors.new_zeros((1, vectors.shape[1]))]), self._table)
+        return take_rows(torch.cat([vectors, vectors.new_zeros((1, vectors.shape[1]))]), self._table)
 
     def _rows_without_pair(self, vectors: Tensor) -> Tensor:
         lowered = vectors.new_zeros((len(self._table), vectors.shape[1]))
@@ -90,8 +86,3 @@ class PairBlock(Block):
         occ = self.rows.occupations()[:, : len(self._hopping)].to(ket)
         weights = bra.conj() * ket[self._own]
         return self._by_orbital(left).conj() @ self._by_orbital(right).T, (occ.T * weights) @ occ
-
-
-def _take(vectors: Tensor, index: Tensor) -> Tensor:
-    # Selecting single numbers from a vector is several times faster than selecting rows of length 1.
-    return vectors[:, 0].index_select(0, index)[:, None] if vectors.shape[1] == 1 else vectors.index_select(0, index)

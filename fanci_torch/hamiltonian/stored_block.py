@@ -10,7 +10,7 @@ from fanci_torch.determinants.space import Space
 from fanci_torch.hamiltonian.block import Block
 from fanci_torch.hamiltonian.connections import Connections, Elements
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.kernels.sparse import SparsePattern
+from fanci_torch.kernels.sparse import from_sorted_parts
 from fanci_torch.memory import CPU
 
 Coordinates = tuple[Tensor, Tensor, Tensor]
@@ -37,22 +37,22 @@ def square_matrix(ham: Hamiltonian, rows: BitSet, paired: bool, shift: float, bu
         for elements in Connections(ham, paired, max_rank).of(rows, budget)
     ]
     diagonal = _diagonal(ham, rows, shift)
-    return _assemble([*parts, (diagonal.row, diagonal.row, diagonal.value)], len(rows), len(rows))
+    return from_sorted_parts([*parts, (diagonal.row, diagonal.row, diagonal.value)], (len(rows), len(rows)))
 
 
 def connected_matrix(ham: Hamiltonian, rows: BitSet, support: Space, budget: int) -> tuple[BitSet, Tensor]:
     """The rows and every determinant of `support` that H connects to them, and H - E_ref between the two."""
     parts = [*Connections(ham).of(rows, budget), _diagonal(ham, rows, ham.reference_energy)]
-    elements = Elements(*(torch.cat(column) for column in zip(*parts, strict=True)))
-    parts.clear()
-    columns, column = BitSet.with_inverse(elements.bits, rows.n_bits)
+    columns, column = BitSet.with_inverse(torch.cat([part.bits for part in parts]), rows.n_bits)
     if not support._is_full:
         keep = columns.map(lambda occ: support._admits(ham.sector, occ))
         keep[columns.find(rows.bits)] = True
         if not keep.all():
             columns = BitSet(columns.bits[keep], rows.n_bits)
             column = (keep.cumsum(0) - 1).masked_fill_(~keep, -1)[column]
-    return columns, _assemble([_where_found(elements, column)], len(rows), len(columns))
+    found = list(map(_where_found, parts, column.split([len(part.row) for part in parts])))
+    parts.clear()
+    return columns, from_sorted_parts(found, (len(rows), len(columns)))
 
 
 def _diagonal(ham: Hamiltonian, rows: BitSet, shift: float) -> Elements:
@@ -63,9 +63,5 @@ def _where_found(elements: Elements, column: Tensor) -> Coordinates:
     found = column >= 0
     if found.all():
         return elements.row, column, elements.value
-    return elements.row[found], column[found], elements.value[found]
-
-
-def _assemble(parts: list[Coordinates], n_rows: int, n_columns: int) -> Tensor:
-    row, column, value = (torch.cat(field) for field in zip(*parts, strict=True))
-    return SparsePattern.from_coordinates(row, column, (n_rows, n_columns)).matrix(value)
+    kept = found.nonzero()[:, 0]
+    return elements.row.index_select(0, kept), column.index_select(0, kept), elements.value.index_select(0, kept)

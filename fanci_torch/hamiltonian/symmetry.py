@@ -27,18 +27,18 @@ def check_integrals(sector: Sector, one_body: Sequence[Tensor], two_body: Sequen
     forbidden = [block.flatten()[irreps != 0] for block, irreps in zip(one_body, pair_irreps, strict=True)]
     asymmetry = [block - block.T for block in one_body]
     probe = _probe(size)
+    probes = torch.stack([probe.T.flatten(), probe.flatten().flip(0)], dim=1)
     irrep = torch.arange(int(pair_irreps.max()) + 1, device=CPU)[:, None]
     for block, (left, right) in zip(two_body, [(0, 0), (0, 1), (1, 1)], strict=True):
         if (left, right) != (0, 0) and block is two_body[0] and labels[0].equal(labels[1]):
             continue
-        matrix = block.view(size**2, size**2)
         by_irrep = probe.flatten() * (pair_irreps[right] == irrep)
-        products = (matrix @ torch.cat([probe.T.reshape(1, -1), by_irrep]).T).T
-        transposed, total = products[0].view(size, size), products[1:].sum(0)
-        forbidden.append(products[1:][pair_irreps[left] != irrep])
+        products = (block.view(size**2, size**2) @ torch.cat([probes, by_irrep.T], dim=1)).T
+        transposed, total = products[0].view(size, size), products[2:].sum(0)
+        forbidden.append(products[2:][pair_irreps[left] != irrep])
         asymmetry.append(total.view(size, size) - transposed.T)
         if left == right:
-            asymmetry.append(total - probe.flatten() @ matrix)
+            asymmetry.append((total @ probes[:, 1] - products[1] @ probe.flatten())[None])
     if not all(bool(part.isfinite().all()) for part in asymmetry):
         raise InputError("The integrals hold a NaN or an infinity. Compute them again.")
     if _largest(asymmetry) > _TOLERANCE:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fanci_torch.determinants.bits import pack, padded_positions, sign_of, unpack
+from fanci_torch.determinants.bits import count_ones, pack, padded_positions, sign_of, take_rows, unpack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.kernels.recursion import Level, Recursion
@@ -32,12 +32,12 @@ def plan_exponential(operators: OperatorTable, occ: Tensor) -> Recursion:
     """
     flips = occ ^ operators.vacuum.to(occ.device)
     graph = _Graph(operators.n_modes)
-    output = graph.request(pack(flips), flips.sum(1))
+    output = graph.request(pack(flips), count_ones(flips))
     while level := graph.highest_level():
         edges = _removals(operators, graph.close(level), anchored=True)
         if operators.fermionic and level % 2 == 0:
             # The sum of the odd operators squares to zero, so a partition holds at most one of them.
-            edges = edges.where(edges.parent_size % 2 == 0)
+            edges = edges.where(edges.parent_size & 1 == 0)
         graph.connect(level, edges, edges.parent_size, edges.operator)
     return graph.finish(output, sign_of(operators.state_is_odd(flips)))
 
@@ -99,37 +99,47 @@ def _removals(operators: OperatorTable, states: Tensor, anchored: bool) -> _Remo
     """Every operator whose modes lie within each of the states (n, W), found by walking the trie."""
     device = states.device
     successor, ends_here = operators.trie.successor.to(device), operators.trie.operator.to(device)
-    found, sizes, n_edges = [], [], 0
+    operator_bits, operator_odd, operator_sizes = (
+        t.to(device) for t in (operators.bits, operators.odd, operators.sizes)
+    )
+    found, n_edges = [], 0
     for start in range(0, len(states), _STATES_AT_ONCE):
-        modes = padded_positions(unpack(states[start : start + _STATES_AT_ONCE], operators.n_modes)).int()
-        sizes.append((modes < operators.n_modes).sum(1))
-        state = torch.arange(len(modes), device=device)
+        bits = states[start : start + _STATES_AT_ONCE]
+        modes = padded_positions(unpack(bits, operators.n_modes)).int()
+        sizes, state = count_ones(modes < operators.n_modes), torch.arange(len(modes), device=device)
         node, swaps = torch.ones_like(state, dtype=torch.int32), torch.zeros_like(state)
-        for depth in range(operators.trie.depth + 1):
+        for depth in range(max(operators.trie.depths) + 1):
             if depth:
-                choices = modes[:, :1] if anchored and depth == 1 else modes.index_select(0, state)
-                links = node[:, None] * successor.shape[1] + choices
-                reached = successor.view(-1).index_select(0, links.flatten())
-                alive = reached.nonzero()[:, 0]
-                walker = alive // max(1, links.shape[1])
+                # The operator's modes ascend, so its next one lies no earlier than this in the state.
+                choices = (
+                    modes[:, :1]
+                    if anchored and depth == 1
+                    else modes[:, depth - 1 :].contiguous().index_select(0, state)
+                )
+                links = choices.add(node[:, None], alpha=successor.shape[1])
+                reached = successor.view(-1).index_select(0, links.flatten()).view(links.shape)
+                walker, skipped = reached.nonzero(as_tuple=True)
                 # The mode moves left past the state's modes that are not yet taken.
-                swaps = swaps.index_select(0, walker) + alive - walker * links.shape[1] - (depth - 1)
-                state, node = state.index_select(0, walker), reached.index_select(0, alive)
+                swaps = swaps.index_select(0, walker).add_(skipped)
+                state = state.index_select(0, walker)
+                node = reached.flatten().index_select(0, skipped.add(walker, alpha=links.shape[1]))
+            if depth not in operators.trie.depths:
+                continue
             operator = ends_here.index_select(0, node)
             done = (operator >= 0).nonzero()[:, 0]
-            found.append([column.index_select(0, done) for column in (state + start, operator, swaps)])
+            child, operator, passed = (column.index_select(0, done) for column in (state, operator, swaps))
+            odd = ((passed & 1).bool() & operators.fermionic) ^ operator_odd.index_select(0, operator)
+            parent_bits = take_rows(bits, child) ^ take_rows(operator_bits, operator)
+            parent_size = sizes.index_select(0, child) - operator_sizes.index_select(0, operator)
+            found.append((child + start, operator, odd, parent_bits, parent_size))
             n_edges += len(done)
             require_memory(
                 _BYTES_PER_EDGE * n_edges, "The recursion", "Use fewer operators or a smaller space.", device
             )
-    child, operator, swaps = (torch.cat(column) for column in zip(*found, strict=True))
-    odd = ((swaps & 1).bool() & operators.fermionic) ^ operators.odd.to(device)[operator]
-    parent_bits = states.index_select(0, child) ^ operators.bits.to(device).index_select(0, operator)
-    parent_size = torch.cat(sizes).index_select(0, child) - operators.sizes.to(device).index_select(0, operator)
-    edges = _Removals(child, operator, odd, parent_bits, parent_size)
+    edges = _Removals(*(torch.cat(column) for column in zip(*found, strict=True)))
     if operators.blockers is None:
         return edges
-    return edges.where(~(parent_bits & pack(operators.blockers).to(device)[operator]).any(1).bool())
+    return edges.where(~(edges.parent_bits & pack(operators.blockers).to(device)[edges.operator]).any(1).bool())
 
 
 class _Graph:
@@ -148,7 +158,7 @@ class _Graph:
         nodes = torch.zeros_like(levels)
         for level in torch.bincount(levels).nonzero()[:, 0].tolist():
             where = (levels == level).nonzero()[:, 0]
-            self._requests[level].append((states.index_select(0, where), nodes, where))
+            self._requests[level].append((take_rows(states, where), nodes, where))
         return nodes
 
     def highest_level(self) -> int:

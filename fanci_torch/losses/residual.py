@@ -72,13 +72,14 @@ class ResidualObjective(Objective):
         self._equations = equations.to(model._device)
         self._row_columns = block.columns.find(rows.bits).to(model._device)
         with torch.no_grad():
-            values = matching(state_values, self.amplitudes())
+            like = self.amplitudes() if state_values.is_complex() else state_values.to(model._device)
+        values = matching(state_values, like)
         where = rows.find(pack(state_occ)).to(values.device)
         self._bra = values.new_zeros(len(rows)).index_copy_(0, where, values.conj() / values.norm())
 
         n_unknowns = 1 + len(self.parameters) // (1 + model_dtype(model).is_complex)
         # Only these ansätze have no redundant parameters, beyond CI's norm, to spoil the count.
-        counts_tell = model._is_linear or model._projection_space() is not None
+        counts_tell = model._is_linear or model._leading_terms() is not None
         self.has_root = counts_tell and state_is_inside and len(equations) <= n_unknowns - model._is_linear
         is_projected = self.has_root or loss.state is not None
         self._energy_is_free = loss.energy == "free" or (loss.energy == "auto" and not is_projected)
@@ -120,6 +121,7 @@ class ResidualObjective(Objective):
 
     def solve(self, product: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """E - E_ref, r and <Φ|Ψ>."""
+        self._bra = self._bra.to(overlap.dtype)
         norm, projected = self._bra @ overlap, self._bra @ product
         product, overlap = product[self._equations], overlap[self._equations]
         energy = torch.vdot(overlap, product) / squared_norm(overlap) if self._energy_is_free else projected / norm

@@ -141,6 +141,7 @@ class _Stepper(Stepper):
             vector = vector / norm
             if norm > 0.5:
                 break
+        vector = self._objective.block.purified(vector)
         self._basis[size], self._products[size] = vector, self._objective.block.apply(vector)
         self._matrix[size, : size + 1] = self._basis[: size + 1] @ self._products[size].conj()
         self._size += 1

@@ -70,10 +70,15 @@ def choose(model: Ansatz, space: Any, loss: Any, optimizer: Any, budget: int) ->
         cutoff, space = Full(), space or projection or support
     if optimizer is None:
         optimizer = _default_optimizer(model, space._estimate(model.sector), loss, budget)
-        if isinstance(loss, Residual) and loss.state is None and projection is not None and _is_square(model, space):
+        if (
+            isinstance(loss, Residual)
+            and loss.state is None
+            and projection is not None
+            and _is_square(model, space, projection)
+        ):
             optimizer = DIIS()
     optimizer._check(model, loss)
-    if isinstance(optimizer, DIIS) and not _is_square(model, space):
+    if isinstance(optimizer, DIIS) and not _is_square(model, space, projection or support):
         raise IncompatibleError(
             f"DIIS needs just one equation for each parameter of {model._name}, and {space} gives others.\n"
             "Leave the space at its default, or use optimizer=gauss_newton for a least-squares solution."
@@ -136,10 +141,10 @@ def _default_optimizer(model: Ansatz, n_rows: int, loss: Loss, budget: int) -> O
     return GaussNewton() if fits and is_quick else LBFGS()
 
 
-def _is_square(model: Ansatz, space: Space) -> bool:
-    """Whether `space` holds just the determinants that the model's parameters lead."""
-    own, sector = model._projection_space() or model._formula_support(), model.sector
-    if same_form(space, own):
+def _is_square(model: Ansatz, space: Space, own: Space) -> bool:
+    """Whether `space` is `own`, which holds just the determinants that the model's parameters lead."""
+    sector = model.sector
+    if space is own:
         return True
     if space._estimate(sector) > 100 * own._estimate(sector):
         return False

@@ -55,8 +55,10 @@ class Metropolis:
             -(-settings.n_samples // n_chains),
             settings.sweep or max(1, sector.n_alpha + sector.n_beta),
         )
-        labels = sector.irrep_labels(device).view(2, -1)
-        self._irreps = (labels[:, :, None] ^ labels[:, None, :]).flatten()
+        # Spin and irrep as one number from 0 to 15.
+        self._kinds = sector.irrep_labels(device).long() + 8 * (
+            torch.arange(sector.n_spin_orbitals, device=device) >= sector.n_orbitals
+        )
         self._occ = sector.reference.bool().to(device).repeat(n_chains, 1)
         self._accepted, self._proposed = torch.zeros((), dtype=torch.int64, device=device), 0
         if earlier is not None and len(earlier) >= n_chains:
@@ -100,12 +102,18 @@ class Metropolis:
 
     def _random_move(self, occ: Tensor, irrep: Tensor | None) -> tuple[Tensor, Tensor]:
         """The orbitals (n, 2K) and the irrep (n,) of a uniformly chosen move of one electron."""
-        strings, size = occ.unflatten(1, (2, -1)), occ.shape[1] // 2
-        possible = (strings[:, :, :, None] & ~strings[:, :, None, :]).flatten(1)
-        possible = possible if irrep is None else possible & (self._irreps == irrep[:, None])
-        running = possible.cumsum(1, dtype=torch.int32)
-        pick = torch.rand(len(occ), 1, dtype=torch.float64, device=occ.device) * running[:, -1:]
-        move = torch.searchsorted(running, pick.int(), right=True).clamp(max=possible.shape[1] - 1)
-        source, orbital = move // size, torch.arange(2 * size, device=occ.device)
-        flips = (orbital == source) | (orbital == source // size * size + move % size)
-        return flips & (running[:, -1:] > 0), self._irreps[move[:, 0]]
+        kinds = self._kinds if irrep is not None else self._kinds & 8
+        wanted = kinds.expand(len(occ), -1) if irrep is None else kinds ^ irrep[:, None]
+        n_empty = wanted.new_zeros((len(occ), 16)).scatter_add_(1, kinds.expand(len(occ), -1), (~occ).long())
+        choices = n_empty.gather(1, wanted) * occ
+        source = _pick(choices)
+        target = _pick(~occ & (kinds == wanted.gather(1, source)))
+        flips = torch.zeros_like(occ).scatter_(1, torch.cat([source, target], dim=1), True)
+        return flips & (choices.gather(1, source) > 0), (self._kinds[source] ^ self._kinds[target])[:, 0] & 7
+
+
+def _pick(weights: Tensor) -> Tensor:
+    """(n, 1): an index into each row, with a chance in proportion to its whole-numbered weight."""
+    running = weights.cumsum(1)
+    pick = torch.rand(len(weights), 1, dtype=torch.float64, device=weights.device) * running[:, -1:]
+    return torch.searchsorted(running, pick.long(), right=True).clamp_(max=weights.shape[1] - 1)

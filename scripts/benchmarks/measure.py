@@ -14,6 +14,8 @@ def measure(name: str, index: int, device: str, seed: int) -> Answer:
     if system.atoms:
         system.prepare()
     timed = side.prepare(system)
+    # The threads of the SCF spin for a while, and would take the cores from whichever side comes next.
+    time.sleep(0.5)
     started = time.perf_counter()
     answer = timed()
     return {"seconds": time.perf_counter() - started, "peak": peak_gb(resource.RUSAGE_SELF)} | answer

@@ -1,5 +1,6 @@
 """The other programs, each with its best ordinary settings. A missing one raises ModuleNotFoundError."""
 
+import contextlib
 import os
 import tempfile
 from collections.abc import Callable
@@ -119,18 +120,17 @@ def pybest_ap1rog(system: System) -> Timed:
     """Orbital-optimised pCCD from the same canonical orbitals, with all electrons correlated."""
     directory = tempfile.TemporaryDirectory()
     # PyBEST writes files where it stands, and prints from its import to the process's exit.
-    os.chdir(directory.name)
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     from pybest.geminals import ROOpCCD
     from pybest.iodata import IOData
     from pybest.occ_model import AufbauOccModel
 
-    system.ham.to_fcidump("system.FCIDUMP")
-    data = IOData.from_file("system.FCIDUMP")
+    system.ham.to_fcidump(f"{directory.name}/system.FCIDUMP")
+    data = IOData.from_file(f"{directory.name}/system.FCIDUMP")
     occupations = AufbauOccModel(data.lf, nel=2 * system.ham.sector.n_alpha, ncore=0)
 
     def timed() -> Answer:
-        with directory:
+        with directory, contextlib.chdir(directory.name):
             found = ROOpCCD(data.lf, occupations)(data.one, data.two, data, checkpoint=-1, maxiter={"orbiter": 500})
         return {"energy": float(found.e_tot), "converged": bool(getattr(found, "converged", True))}
 
