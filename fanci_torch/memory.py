@@ -51,7 +51,8 @@ def explained_exhaustion() -> Iterator[None]:
         if not isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) and "allocate memory" not in str(error):
             raise
         raise TooLargeError(
-            "The job ran out of memory.\nLower trainer.memory_gb, or use a smaller space or fewer orbitals (system.active)."
+            "The job ran out of memory.\n"
+            "Lower trainer.memory_gb, or use a smaller space or fewer orbitals (system.active)."
         ) from error
 
 

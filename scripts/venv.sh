@@ -1,5 +1,7 @@
 # Sourced by the other scripts. Sets $root and $venv; `ensure_venv [EXTRA]` makes .venv if it is missing or stale.
 venv="$root/.venv"
+# Modules are compiled as they are first imported, which is much quicker than compiling all that is installed.
+unset PYTHONDONTWRITEBYTECODE
 
 find_python() {
   local candidate
@@ -36,11 +38,12 @@ ensure_venv() {
       constraints="$venv/constraints.txt"
       grep -iE '^(numpy|pyscf|qc-pyci|scipy|torch)==' constraints.txt >"$constraints"
     fi
-    if ! "$venv/bin/python" -m pip install -c "$constraints" -e ".[$extra]" >"$venv/install.log" 2>&1; then
+    if ! "$venv/bin/python" -m pip install --no-compile -c "$constraints" -e ".[$extra]" >"$venv/install.log" 2>&1; then
       tail -n 20 "$venv/install.log" >&2
       echo "The installation failed; the whole log is in $venv/install.log." >&2
       exit 1
     fi
+    "$venv/bin/python" -c "import fanci_torch.app.cli, fanci_torch.systems, matplotlib.figure, pyscf.__all__, torch._dynamo"
     fingerprint >"$venv/.installed-$extra"
   ) 9>"$root/.venv.lock"
 }

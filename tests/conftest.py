@@ -1,3 +1,4 @@
+import gc
 import shlex
 import sys
 import warnings
@@ -15,6 +16,11 @@ Outcome = namedtuple("Outcome", "code out err")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The collector would spend a tenth of the run going through what has been imported."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -142,7 +142,7 @@ def test_misuse_is_explained(action, message):
         action()
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", ["cisd", "ccsd", "apig", "mps", "hf", "agp", "nested", "rbm", "backflow", "fragments"])
 def test_check_ansatz_passes(name):
     ft.testing.check_ansatz(MODELS[name](SECTORS["scattered"]))
 

@@ -75,7 +75,7 @@ def test_loading_needs_neither_hydra_nor_pyscf_and_leaves_the_random_state():
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_every_format_version_still_opens(version):
-    """Each fixture mixes every ansatz and space of its release, so a change in any one's meaning shows."""
+    """The first fixture mixes every ansatz and space, so a change in any one's meaning shows."""
     path = FIXTURES / f"format_{version}.pt"
     ham = ft.Hamiltonian.from_fcidump(FIXTURES / "h4.fcidump")
     stored = torch.load(path, weights_only=True)

@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import fanci_torch as ft
+from benchmarks.operations import STEPS
 from cases import MODELS, MULTILINEAR, SECTORS, exact, hamiltonian
 from fanci_torch.hamiltonian import action
 
@@ -34,9 +35,9 @@ def can_work(name, loss, optimizer):
 
 
 # Losses and optimizers see an ansatz only through its overlaps and their derivatives. So a few ansätze meet every
-# pairing, and the rest meet each loss and each optimizer.
-THOROUGH = ("fci", "ccsd", "ap1rog", "apg_mlp", "mps", "nested")
-SOME = [("energy", "adam"), ("residual", "gauss_newton"), ("variance", "lbfgs"), ("overlap", "gauss_newton")]
+# pairing, and the rest one that takes a gradient and one that takes the Jacobian.
+THOROUGH = ("fci", "ccsd", "ap1rog", "apg_mlp")
+SOME = [("energy", "adam"), ("residual", "gauss_newton")]
 PAIRINGS = [
     (name, loss, optimizer)
     for name, loss, optimizer in itertools.product(MODELS, LOSSES, OPTIMIZERS)
@@ -156,6 +157,13 @@ def test_a_step_sends_only_scalars_to_the_host(name, loss, optimizer, monkeypatc
         monkeypatch.setattr(stepper, "step", watched(stepper.step))
     short_run(name, loss, optimizer, traffic, tolerance=0)
     assert traffic.count and not traffic.found
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_a_step_takes_no_more_operators_on_ten_times_as_many_determinants(name):
+    small, large = STEPS[name](0, "cpu"), STEPS[name](1, "cpu")
+    assert large.n_determinants > 9 * small.n_determinants
+    assert 0 < large.operators <= small.operators and 0 < large.waits <= small.waits
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

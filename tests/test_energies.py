@@ -59,8 +59,8 @@ def test_fci(name, symmetry):
 
 @pytest.mark.parametrize("method", ["ROHF", "UHF"])
 def test_open_shell_ccsd(method):
-    expected = oracle(cc.UCCSD(mean_field("oh", "6-31g", method)).run(**TIGHT))
-    assert energy("ccsd", hamiltonian("oh", "6-31g", method)) == expected
+    expected = oracle(cc.UCCSD(mean_field("oh", "6-31g", method, False)).run(**TIGHT))
+    assert energy("ccsd", hamiltonian("oh", "6-31g", method, False)) == expected
 
 
 def test_frozen_core_ccsd():
@@ -93,3 +93,15 @@ def test_fci_finds_a_triplet_below_the_reference_singlet():
     # The frozen orbitals differ a little between the two mean fields.
     assert energy("fci", closed) == pytest.approx(triplet, abs=1e-5)
     assert energy("fci", closed, optimizer=ft.optim.Davidson(root="start")) > triplet + 0.02
+
+
+def test_fci_finds_the_singlet_where_the_lowest_determinants_favour_a_high_spin():
+    ham = ft.systems.molecule(chain("H" * 8, 2.2), "sto-6g")
+    expected = ft.train(ft.ansatz.CI(ham.sector), ham)
+    pairs = ham.arranged(orbitals="split_localised")
+    solver = fci.addons.fix_spin(fci.direct_spin1.FCI().set(max_cycle=500), ss=0)
+    singlet = solver.kernel(
+        pairs.one_body[0].numpy(), pairs.two_body[0].numpy(), 8, 8, ecore=ham.core_energy, tol=1e-11
+    )[0]
+    assert ft.train(ft.ansatz.CI(pairs.sector), pairs).energy == pytest.approx(singlet, abs=1e-8)
+    assert expected.energy == pytest.approx(singlet, abs=1e-8)

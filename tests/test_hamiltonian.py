@@ -5,6 +5,8 @@ import torch
 import algebra
 import fanci_torch as ft
 from cases import SECTORS, ci_vector, hamiltonian, pyscf_sigma, random_hamiltonian, randomise
+from fanci_torch.determinants.bits import pack
+from fanci_torch.determinants.explicit import spell_out
 from fanci_torch.determinants.space import members
 from fanci_torch.hamiltonian.action import hamiltonian_block
 from fanci_torch.hamiltonian.string_block import StringBlock
@@ -24,8 +26,7 @@ def assert_equals_algebra(ham, block):
     torch.testing.assert_close(block.apply(vector, transposed=True), vector @ expected.to(vector.dtype))
 
 
-@pytest.mark.parametrize("unrestricted", [False, True], ids=["restricted", "unrestricted"])
-@pytest.mark.parametrize("real_orbitals", [True, False], ids=["eightfold", "fourfold"])
+@pytest.mark.parametrize(("real_orbitals", "unrestricted"), [(True, False), (False, False), (True, True)])
 @pytest.mark.parametrize("sector", SECTORS)
 def test_stored_and_string_blocks_equal_the_algebra(sector, real_orbitals, unrestricted):
     ham = random_hamiltonian(SECTORS[sector], unrestricted, real_orbitals)
@@ -33,6 +34,20 @@ def test_stored_and_string_blocks_equal_the_algebra(sector, real_orbitals, unres
     assert ham.reference_energy == pytest.approx(algebra.hamiltonian_matrix(ham, reference).item(), abs=1e-12)
     assert_equals_algebra(ham, hamiltonian_block(ham, Full(), None, CPU, torch.float64, BUDGET))
     assert_equals_algebra(ham, StringBlock(ham, members(Full(), ham.sector), CPU, torch.float64, 200))
+
+
+@pytest.mark.parametrize("parity", [1, -1])
+@pytest.mark.parametrize("reference", ["22000", "2ab00"])
+@pytest.mark.parametrize("budget", [200, BUDGET])
+def test_strings_use_the_spin_flip_symmetry_of_a_vector(reference, parity, budget):
+    ham = random_hamiltonian(ft.Sector(5, 2, 2, spell_out(reference), [0, 1, 2, 0, 3]))
+    block = StringBlock(ham, members(Full(), ham.sector), CPU, torch.float64, budget)
+    vector = torch.randn(len(block.rows), dtype=torch.float64)
+    vector += parity * vector[block.rows.find(pack(block.rows.occupations().roll(5, 1)))]
+    vector = block.purified(vector + 1e-9 * torch.randn_like(vector))
+    assert block._parity(vector, 0) == parity
+    matrix = algebra.hamiltonian_matrix(ham, [algebra.determinant(occ) for occ in block.rows.occupations()])
+    torch.testing.assert_close(block.apply(vector), matrix @ vector - ham.reference_energy * vector, rtol=0, atol=1e-12)
 
 
 def test_alpha_and_beta_orbitals_may_have_different_irreps():

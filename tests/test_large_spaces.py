@@ -96,7 +96,7 @@ def test_metropolis_draws_from_the_squared_overlaps(name, sector):
     assert_frequencies(model, draw.occ, draw.counts, 4.5)
 
 
-@pytest.mark.parametrize("name", ["rbm", "transformer", "apig"])
+@pytest.mark.parametrize("name", ["rbm", "transformer", "doci"])
 def test_sampled_energies_agree_with_exact_ones_within_their_error_bars(name):
     ham = hamiltonian("h4")
     model = MODELS[name](ham.sector)
@@ -122,7 +122,7 @@ def test_sampled_energies_agree_with_exact_ones_within_their_error_bars(name):
 )
 def test_sampling_trains(make, n_samples, options):
     ham = ft.systems.hubbard(4, orbitals="site")
-    result = ft.train(make(ham.sector), ham, space=Sampled(n_samples, 512, 2), **options)
+    result = ft.train(make(ham.sector), ham, space=Sampled(n_samples, 1024, 2, 2), **options)
     expected = ft.train(A.CI(ham.sector), ham).energy
     assert rayleigh_quotient(result.model, ham) == pytest.approx(expected, rel=0.01)
 

@@ -51,9 +51,9 @@ def test_a_pair_in_more_than_64_orbitals():
 
 TOO_LARGE = """
 import fanci_torch as ft
-for line in ["system.n=30 ansatz=fci", "system.n=30 ansatz=backflow", "system.n=30 ansatz=ccsdt", "system.n=32 ansatz=doci", "system.n=16 ansatz=fci"]:
+for n, name in [(30, "fci"), (30, "backflow"), (30, "ccsdt"), (32, "doci"), (16, "fci")]:
     try:
-        ft.run(["system=h_chain", "system.basis=sto-3g", "trainer.progress=false", *line.split()])
+        ft.run(["system=h_chain", "system.basis=sto-3g", "trainer.progress=false", f"system.n={n}", f"ansatz={name}"])
     except ft.FanciError as error:
         print(repr(str(error)))
 """

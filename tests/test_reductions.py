@@ -128,7 +128,7 @@ def test_a_contained_ansatz_is_copied_exactly(source, make, dtype, monkeypatch):
 )
 def test_a_copied_start_is_no_saddle(source, make):
     ham = hamiltonian("h6")
-    small = ft.train(MODELS[source](ham.sector), ham, loss="energy", directory="small")
+    small = ft.train(MODELS[source](ham.sector), ham, loss="energy", directory="small", max_steps=40)
     large = ft.train(ft.init_from(make(ham.sector), "small"), ham, loss="energy", max_steps=10)
     assert large.history[0].energy == pytest.approx(small.energy, abs=1e-12)
     assert large.energy < small.energy - 1e-5

@@ -80,6 +80,19 @@ def test_a_run_is_extended_past_its_limit_and_a_converged_one_stays():
     assert energies(trained("ccsd", max_steps=99, resume="more")) == energies(extended)
 
 
+@pytest.mark.parametrize(
+    ("file", "overrides"),
+    [
+        ("format_2.pt", "ansatz=apig optimizer=lbfgs optimizer.history=3 optimizer.iterations=1"),
+        ("format_2_orbitals.pt", "ansatz=ap1rog trainer.optimize_orbitals=true"),
+    ],
+)
+def test_stored_runs_of_format_version_2_still_resume(file, overrides):
+    command = ["system=fcidump", f"system.path={FIXTURES / 'h4.fcidump'}", *overrides.split(), "trainer.max_steps=5"]
+    resumed = ft.run([*command, f"trainer.resume={FIXTURES / file}", "trainer.seed=9"])
+    assert resumed.steps == 5 and resumed.energy == pytest.approx(ft.run(command).energy, abs=1e-9)
+
+
 def test_ctrl_c_saves_and_a_second_one_does_not_wait_for_the_step():
     def twice():
         signal.raise_signal(signal.SIGINT)
@@ -102,24 +115,25 @@ def run(**options):
     ham = ft.systems.hubbard(4, orbitals="site")
     torch.manual_seed(0)
     model = ft.ansatz.Backflow(ham.sector, hidden=[4], noise=0.3)
-    return ft.train(model, ham, space=ft.spaces.Sampled(32, 16, 1, 2), max_steps=60, checkpoint_seconds=0, **options)
+    return ft.train(model, ham, space=ft.spaces.Sampled(32, 16, 1, 2), max_steps=100, checkpoint_seconds=0, **options)
 
 torch.set_num_threads(1)
 unbroken, file = run(), Path("run/checkpoint.pt")
+steps = lambda: torch.load(file)["result"]["steps"] if file.exists() else 0
 random.seed(0)
 for attempt in range(6):
-    stamp = file.stat().st_mtime_ns if file.exists() else None
+    reached = steps()
     if not (child := os.fork()):
-        run(directory="run", resume=file if stamp else None)
+        run(directory="run", resume=file if attempt else None)
         os._exit(0)
-    while not file.exists() or file.stat().st_mtime_ns == stamp:
+    while steps() == reached:
         assert os.waitpid(child, os.WNOHANG)[0] == 0
         time.sleep(0.002)
     time.sleep(random.uniform(0, 0.05))
     os.kill(child, signal.SIGKILL)
     os.waitpid(child, 0)
     ft.load(file)
-assert 0 < torch.load(file)["result"]["steps"] < 60
+assert 6 <= steps() < 100
 assert run(resume=file).energy == unbroken.energy
 """
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 from omegaconf import OmegaConf
+from pyscf import gto
 
 import fanci_torch as ft
 from cases import MODELS, A, chain, pyscf_fci
@@ -57,6 +58,16 @@ def test_a_reference_that_changes_its_character_is_reported():
     with pytest.warns(UserWarning, match="starts afresh"):
         results = ft.scan(A.CI, [ft.systems.molecule(beryllium_insertion(x)) for x in (2.0, 4.0)])
     assert results[1].converged
+
+
+def test_a_curve_stays_on_its_mean_field_when_a_fresh_one_lands_higher():
+    before, jumped = (ft.systems.molecule(beryllium_insertion(x), "sto-6g") for x in (2.5, 2.75))
+    followed = ft.scan(A.CC, [before, jumped])[1]
+    mol = gto.M(atom=beryllium_insertion(2.75), basis="sto-6g", symmetry=True, verbose=0)
+    occupied = before.orbitals["coefficients"][:, :3].numpy()
+    mf = mol.RHF().run(2 * occupied @ occupied.T, conv_tol=1e-12)
+    assert followed.reference_energy == pytest.approx(mf.e_tot, abs=1e-9) and mf.e_tot < jumped.reference_energy - 0.01
+    assert followed.energy == pytest.approx(mf.CCSD().run(conv_tol=1e-10).e_tot, abs=1e-7)
 
 
 def test_one_command_follows_and_reports_a_curve(command):

@@ -52,10 +52,18 @@ def draw_curves(curves: Curves, swept: str) -> bytes:
         errors = np.array([np.nan if exact is None else 1000 * (energy - exact) for _, energy, exact in points])
         if (np.abs(errors) > 1e-5).any():
             panels[1].plot(values, errors, **style)
+    exact_points = {value: exact for points in curves.values() for value, _, exact in points if exact is not None}
+    is_one_system = all(
+        exact is None or abs(exact - exact_points[value]) < 1e-6
+        for points in curves.values()
+        for value, _, exact in points
+    )
+    if exact_points and is_one_system and not any(isinstance(value, str) for value in exact_points):
+        panels[0].plot(*zip(*sorted(exact_points.items()), strict=True), "k-", linewidth=0.8, label="FCI", zorder=0)
     panels[0].set(xlabel=_literal(swept), ylabel="energy (Ha)")
     panels[0].ticklabel_format(axis="y", useOffset=False)
-    if any(curves):
-        panels[0].legend(frameon=False)
+    if panels[0].get_legend_handles_labels()[0]:
+        panels[0].legend(frameon=False, fontsize="small")
     if has_exact:
         panels[1].axhspan(-1.6, 1.6, color="0.92", label="chemical accuracy")
         panels[1].set_yscale("symlog", linthresh=0.1)

@@ -104,7 +104,7 @@ class Wavefunction:
         if self._equations:
             objective = restore_equations(self._equations, model, ham, DEFAULT_BUDGET)
         else:
-            # Format version 1 does not say which equations were solved; the default ones are checked against its energy.
+            # Format version 1 does not say which equations were solved, so the default ones are tried.
             objective = Residual()._bind(
                 Problem(model, ham, model._projection_space() or model.support, DEFAULT_BUDGET)
             )
@@ -212,7 +212,7 @@ class Wavefunction:
         as_model(other.model, self.model.sector)
         if not self._shares_orbitals(other):
             raise IncompatibleError(
-                "The two states are in different orbitals.\nTrain one with system.orbitals set to the other's checkpoint."
+                "The two states are in different orbitals.\nTrain one with system.orbitals=OTHER_CHECKPOINT."
             )
         own, theirs = self._listed("An overlap"), other._listed("An overlap")
         where = theirs.rows.find(own.rows.bits)

@@ -67,7 +67,7 @@ def read_records(path: str | os.PathLike[str]) -> Records:
     records = Records(str(path), header, *_table(str(path), body, first_line), body, first_line)
     records.refuse(~np.isfinite(records.values), "has no finite value. Compute the integrals again.")
     if records.indices.min() < 0:
-        records.refuse((records.indices < 0).any(1), "needs four orbital numbers after its value.")
+        records.refuse(records.indices.min(1) < 0, "needs four orbital numbers after its value.")
     return records
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.hamiltonian.atomic_orbitals import AtomicOrbitals, Orbitals, has_molecule
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.hamiltonian.rotation import fock_matrices, groups, identity, relabelled, rotate, shells
+from fanci_torch.hamiltonian.rotation import by_orbital_set, fock_matrices, groups, identity, relabelled, rotate, shells
 
 # Below this overlap, the filled orbitals of two points describe different states.
 _SAME_REFERENCE = 0.5
@@ -64,8 +64,7 @@ def follow(ham: Hamiltonian, orbitals: Orbitals, sector: Sector) -> Hamiltonian 
 
 def _degenerate_sets(ham: Hamiltonian) -> Tensor:
     """(1 or 2, K): for each orbital, the first that has its shell, irrep and level and is not coupled to it."""
-    fock, kinds = fock_matrices(ham), shells(ham)
-    fock = fock.mean(0, keepdim=True) if ham._is_restricted else fock
+    fock, kinds = by_orbital_set(ham, fock_matrices(ham)), shells(ham)
     kinds, levels = 8 * kinds + ham.sector.irrep_labels().view(2, -1)[: len(kinds)], fock.diagonal(dim1=1, dim2=2)
     difference = (levels[:, :, None] - levels[:, None, :]).abs() + (fock - torch.diag_embed(levels)).abs()
     return ((difference < 1e-6) & (kinds[:, :, None] == kinds[:, None, :])).byte().argmax(2)

@@ -11,7 +11,16 @@ from fanci_torch.errors import InputError, require_choice
 from fanci_torch.hamiltonian.atomic_orbitals import AtomicOrbitals
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.hamiltonian.reference import find_reference
-from fanci_torch.hamiltonian.rotation import fock_matrices, groups, identity, relabelled, rotate, shells, transform
+from fanci_torch.hamiltonian.rotation import (
+    by_orbital_set,
+    fock_matrices,
+    groups,
+    identity,
+    relabelled,
+    rotate,
+    shells,
+    transform,
+)
 from fanci_torch.memory import CPU
 
 KINDS = ["canonical", "natural", "localised", "split_localised"]
@@ -30,16 +39,33 @@ def choose_orbitals(ham: Hamiltonian, kind: str, order: str | Sequence[int] | No
 
 def _natural(ham: Hamiltonian) -> Hamiltonian:
     """The unrelaxed MP2 density mixes no filled orbital with an empty one, so the reference stays."""
-    density, rotation = mp2_density(ham), identity(ham)
-    density = density.sum(0, keepdim=True) if ham._is_restricted else density
-    labels = ham.sector.irrep_labels().view(2, -1).clone()
+    return _diagonalising(ham, -mp2_density(ham))
+
+
+def canonical(ham: Hamiltonian) -> Hamiltonian:
+    return _diagonalising(ham, fock_matrices(ham), optimised=False)
+
+
+def is_canonical(ham: Hamiltonian) -> bool:
+    fock = by_orbital_set(ham, fock_matrices(ham))
+    within = shells(ham)[:, :, None] == shells(ham)[:, None, :]
+    return bool(((fock - torch.diag_embed(fock.diagonal(dim1=1, dim2=2))) * within).abs().max() < 1e-5)
+
+
+def _diagonalising(ham: Hamiltonian, matrices: Tensor, **notes: bool) -> Hamiltonian:
+    """`ham` in the eigenvectors of `matrices` (2, K, K) within each shell of the reference, in rising order."""
+    matrices, rotation, labels = (
+        by_orbital_set(ham, matrices),
+        identity(ham),
+        ham.sector.irrep_labels().view(2, -1).clone(),
+    )
     for spin, shell in enumerate(shells(ham)):
         for group in groups(shell):
-            vectors, occupations = _eigenvectors(density[spin][group[:, None], group], labels[spin, group])
-            order = occupations.argsort(descending=True, stable=True)
+            vectors, values = _eigenvectors(matrices[spin][group[:, None], group], labels[spin, group])
+            order = values.argsort(stable=True)
             rotation[spin, group[:, None], group] = vectors[:, order]
             labels[spin, group] = labels[spin, group[order]]
-    return rotate(ham, rotation, relabelled(ham.sector, ham.sector.reference, labels[: len(rotation)]))
+    return rotate(ham, rotation, relabelled(ham.sector, ham.sector.reference, labels[: len(rotation)]), **notes)
 
 
 def _eigenvectors(matrix: Tensor, irreps: Tensor) -> tuple[Tensor, Tensor]:

@@ -72,7 +72,8 @@ def choose_state(ham: Hamiltonian, reference: object, irrep: int | str | None) -
     sector, names = ham.sector, {name.lower(): name for name in ham.sector._irrep_names or []}
     if sector.irreps is None:
         raise InputError(
-            f"irrep={irrep} needs point-group labels, and these orbitals have none.\nLeave the irrep out, or keep system.symmetry on."
+            f"irrep={irrep} needs point-group labels, and these orbitals have none.\n"
+            "Leave the irrep out, or keep system.symmetry on."
         )
     label = sector.irrep_label(names.get(str(irrep).lower(), str(irrep)))
     if reference is not None and label != sector.irrep:
@@ -90,7 +91,7 @@ def _with_irrep(sector: Sector, occ: Tensor, irrep: int, form: tuple[Tensor, Ten
             return found[0]
         reached = torch.cat([reached[:1], *(_swaps(row, restricted=False) for row in lowest)])
     raise InputError(
-        f"No determinant with {sector.n_alpha} alpha and {sector.n_beta} beta electrons has the irrep that was asked for.\n"
+        f"No determinant with {sector.n_alpha} alpha and {sector.n_beta} beta electrons has that irrep.\n"
         "Change system.irrep or system.spin, or use system.symmetry=false for the lowest state of any irrep."
     )
 

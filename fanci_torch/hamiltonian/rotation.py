@@ -69,3 +69,8 @@ def shells(ham: Hamiltonian) -> Tensor:
 def groups(labels: Tensor) -> list[Tensor]:
     """The indices that share each value of `labels` (K,)."""
     return [(labels == label).nonzero()[:, 0] for label in labels.unique()]
+
+
+def by_orbital_set(ham: Hamiltonian, matrices: Tensor) -> Tensor:
+    """(1 or 2, K, K): restricted orbitals see the mean of the two spins' `matrices`."""
+    return matrices.mean(0, keepdim=True) if ham._is_restricted else matrices

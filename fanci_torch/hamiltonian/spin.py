@@ -11,7 +11,8 @@ from fanci_torch.memory import CPU
 def excess_spin(sector: Sector, ham: Hamiltonian | None) -> Hamiltonian:
     """S² - |M|(|M| + 1), which is 0 for the lowest spin that the sector allows.
 
-    S² = M(M + 1) + N_β - Σ <pα|sβ> <qα|rβ> a†_pα a_qα a†_rβ a_sβ, and `ham` says what the orbitals are if the spins differ.
+    S² = M(M + 1) + N_β - Σ <pα|sβ> <qα|rβ> a†_pα a_qα a†_rβ a_sβ.
+    `ham` says what the orbitals are if the spins differ.
     """
     size = sector.n_orbitals
     constant = float(min(sector.n_alpha, sector.n_beta))

@@ -1,5 +1,6 @@
 """Davidson's eigensolver, for ansätze that are linear in their parameters."""
 
+import itertools
 import statistics
 from typing import Any
 
@@ -20,6 +21,8 @@ from fanci_torch.optim.base import Optimizer, Report, Stepper
 _GUESS_DETERMINANTS = 400
 # Two states that overlap by more than this share their symmetry.
 _OVERLAP = 1e-3
+# Guesses this near the lowest are followed too, and a residual this small ends that.
+_CLOSE, _SETTLED = 0.05, 1e-6
 
 
 class Davidson(Optimizer):
@@ -57,14 +60,14 @@ class Davidson(Optimizer):
             )
         is_truncated = objective.problem.space._is_cut_by_rank and self.roots == 1 and not objective.is_penalised
         keep_symmetry = self.root == "start" or (self.root == "auto" and is_truncated)
-        return _Stepper(objective, max(self.subspace, 7 * self.roots), self.roots, keep_symmetry)
+        return _Stepper(objective, max(self.subspace, 7 * self.roots + 7 * (self.roots > 1)), self.roots, keep_symmetry)
 
     def __repr__(self) -> str:
         return "Davidson" + f" ({self.roots} roots)" * (self.roots > 1)
 
 
 class _Stepper(Stepper):
-    """Follows the model's own state and, if that differs in symmetry, the guess from the lowest determinants.
+    """Improves the wanted states and, until they clearly stay above those, the model's start and some spare guesses.
 
     H and the preconditioner keep symmetries that the sector does not name, spin among them. A single start
     could therefore settle on an excited state.
@@ -82,15 +85,17 @@ class _Stepper(Stepper):
         self._diagonal = diagonal.to(state.device, state.dtype.to_real())
         self._basis, self._products = state.new_empty((2, min(subspace, len(state)), len(state)))
         self._matrix = state.new_zeros((len(self._basis),) * 2)
-        self._size, self._n_roots = 0, 1
+        self._size = 0
         self._extend(state)
+        # The states that are followed, as columns over the basis. The first is the start's, while that lasts.
+        self._leads, self._follows_start = state.new_ones((1, 1)), True
         self._diagonalise()
         self._guesses = list(self._lowest_determinants(diagonal, state if keep_symmetry else None).to(state))
         # The start is not yet known to be the lowest state, however small its residual.
         self.report = self.report._replace(gradient_norm=None)
 
     def _lowest_determinants(self, diagonal: Tensor, like: Tensor | None) -> Tensor:
-        """The lowest eigenvectors (k, n) among the determinants of lowest energy; if `like` is given, that overlap it."""
+        """The lowest eigenvectors (k, n) among the lowest determinants; if `like` is given, those that overlap it."""
         problem, rows = self._objective.problem, self._objective.block.rows
         # Cutting between equal energies would break the symmetry that they share.
         count = _GUESS_DETERMINANTS + 10 * (self._n_wanted - 1)
@@ -103,24 +108,26 @@ class _Stepper(Stepper):
         ).to_dense()
         if isinstance(self._objective.block, Penalised):
             matrix += self._objective.block.penalty_within(lowest)
-        vectors, where = torch.linalg.eigh(matrix).eigenvectors.T, rows.find(lowest.bits)
+        (values, vectors), where = torch.linalg.eigh(matrix), rows.find(lowest.bits)
+        # Spare guesses, since the order of close states of different spins can change.
+        n_close = int((values < values[self._n_wanted - 1] + _CLOSE).sum())
+        vectors, n_guesses = vectors.T, min(n_close, self._n_wanted + 3) if self._n_wanted == 1 else self._n_wanted + 3
         if like is not None:
             like = like.cpu()[where]
             overlaps = (vectors.to(like) @ like).abs() > _OVERLAP
-            vectors = vectors[overlaps] if overlaps.sum() >= self._n_wanted else vectors
-        # Spare guesses, since the order of close states of different spins can change.
-        vectors = vectors[: 1 if self._n_wanted == 1 else self._n_wanted + 3]
+            vectors, n_guesses = vectors[overlaps] if overlaps.sum() >= self._n_wanted else vectors, self._n_wanted
+        vectors = vectors[:n_guesses]
         return diagonal.new_zeros((len(vectors), len(diagonal))).index_copy_(1, where, vectors)
 
     def step(self) -> bool:
         if self._guesses:
-            is_new = self._n_wanted > 1 or abs(torch.vdot(self._guesses[0], self._vectors[0])) <= _OVERLAP
-            self._n_roots = self._n_wanted + int(is_new)
-            while self._guesses:
-                self._extend(self._guesses.pop(0))
+            guesses, self._guesses = torch.stack(self._guesses), []
+            for guess in guesses:
+                self._extend(guess)
+            self._leads = torch.cat([self._padded_leads(), self._basis[: self._size].conj() @ guesses.T], dim=1)
             self._diagonalise()
             return True
-        if self._size + self._n_roots > len(self._basis) < self._basis.shape[1]:
+        if self._size + len(self._residuals) > len(self._basis) < self._basis.shape[1]:
             self._restart()
         grew = False
         for energy, residual in zip(self._energies, self._residuals, strict=True):
@@ -147,27 +154,43 @@ class _Stepper(Stepper):
         self._size += 1
         return True
 
+    def _padded_leads(self) -> Tensor:
+        return torch.nn.functional.pad(self._leads, (0, 0, 0, self._size - len(self._leads)))
+
     def _diagonalise(self) -> None:
-        size = self._size
+        size, n_wanted = self._size, min(self._n_wanted, self._size)
         self._spectrum, self._rotation = torch.linalg.eigh(self._matrix[:size, :size])
-        self._energies, ritz = self._spectrum[: self._n_roots], self._rotation.T[: self._n_roots]
-        self._vectors = ritz @ self._basis[:size]
-        self._residuals = ritz @ self._products[:size] - self._energies[:, None] * self._vectors
-        energies, norms = torch.stack([self._energies, self._residuals.norm(dim=1)]).tolist()
-        # The spare state is dropped once it clearly cannot fall below the others.
-        if len(norms) > self._n_wanted and norms[-1] < min(1e-3, 0.1 * (energies[-1] - energies[-2])):
-            self._n_roots = self._n_wanted
-        self.report = Report(
-            energies[0], statistics.fmean(energies[: self._n_wanted]), norms[0], max(norms[: self._n_roots])
-        )
+        # A guess goes on as the state that is most like it, and the start as the lowest of its symmetry.
+        overlaps = (self._rotation.mH @ self._padded_leads()).abs()
+        picks = overlaps.argmax(0)
+        if self._follows_start:
+            picks[0] = (overlaps[:, 0] > _OVERLAP).byte().argmax()
+        followed = picks.tolist()
+        roots = sorted({*range(n_wanted), *followed})
+        ritz, energies = self._rotation.T[roots], self._spectrum[roots]
+        vectors = ritz @ self._basis[:size]
+        residuals = (ritz @ self._products[:size]).addcmul_(energies[:, None], vectors, value=-1)
+        levels, norms = energies.tolist(), residuals.norm(dim=1).tolist()
+        # A spare state is dropped once it clearly cannot fall below the wanted ones, or has converged beside them.
+        live = [
+            k
+            for k, norm in enumerate(norms)
+            if k < n_wanted or norm > _SETTLED + 0.1 * min(0.1, levels[k] - levels[n_wanted - 1])
+        ]
+        is_kept = [roots.index(root) in live for root in followed]
+        self._follows_start = self._follows_start and is_kept[0]
+        self._leads = self._rotation[:, list(itertools.compress(followed, is_kept))]
+        self._roots, self._energies, self._vectors = [roots[k] for k in live], energies[live], vectors[:n_wanted]
+        self._residuals = [residuals[k] for k in live]
+        self.report = Report(levels[0], statistics.fmean(levels[:n_wanted]), norms[0], max(norms[k] for k in live))
 
     def _restart(self) -> None:
-        keep = len(self._basis) // 3
-        rotation = self._rotation.T[:keep]
+        kept = sorted({*range(len(self._basis) // 3), *self._roots})
+        rotation = self._rotation.T[kept]
         for vectors in (self._basis, self._products):
-            vectors[:keep] = rotation @ vectors[: self._size]
-        self._matrix.zero_().diagonal()[:keep] = self._spectrum[:keep]
-        self._size = keep
+            vectors[: len(kept)] = rotation @ vectors[: self._size]
+        self._matrix.zero_().diagonal()[: len(kept)] = self._spectrum[kept]
+        self._size, self._leads = len(kept), rotation.conj() @ self._leads
 
     def roots(self) -> list[Tensor]:
         return list(self._vectors[: self._n_wanted]) if self._n_wanted > 1 else []
@@ -175,12 +198,18 @@ class _Stepper(Stepper):
     def state(self) -> dict[str, Any]:
         size = self._size
         vectors, matrix = torch.stack([self._basis[:size], self._products[:size]]), self._matrix[:size, :size].clone()
-        return {"vectors": vectors, "matrix": matrix, "n_roots": len(self._energies), "guesses": self._guesses}
+        return {
+            "vectors": vectors,
+            "matrix": matrix,
+            "leads": self._leads,
+            "follows_start": self._follows_start,
+            "guesses": self._guesses,
+        }
 
     def restore(self, state: dict[str, Any], device: torch.device) -> None:
         size = len(state["matrix"])
         if size <= len(self._basis):
-            self._size, self._n_roots = size, state["n_roots"]
+            self._size, self._leads, self._follows_start = size, state["leads"].to(device), state["follows_start"]
             self._basis[:size], self._products[:size] = state["vectors"]
             self._matrix[:size, :size], self._guesses = (
                 state["matrix"],

@@ -5,11 +5,14 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.ci import CI
 from fanci_torch.determinants.sector import Sector
+from fanci_torch.determinants.string_spaces import Excitation
 from fanci_torch.errors import InputError
 from fanci_torch.hamiltonian.atomic_orbitals import Orbitals
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.hamiltonian.matching import follow
+from fanci_torch.hamiltonian.matching import carry_over, follow
+from fanci_torch.hamiltonian.orbital_choice import canonical, is_canonical
 from fanci_torch.memory import CPU
 from fanci_torch.training.placement import seeded
 from fanci_torch.training.result import Result
@@ -43,9 +46,21 @@ def is_worth_following(result: dict[str, Any]) -> bool:
 
 def matched_to(ham: Hamiltonian, orbitals: Orbitals, sector: Sector) -> Hamiltonian | None:
     matched = follow(ham, orbitals, sector)
+    if matched is None and (followed := _followed_mean_field(ham, orbitals, sector)):
+        matched = follow(followed, orbitals, sector)
     if matched is None:
         warnings.warn(
             "This point's reference does not correspond to the last one's, so it starts afresh and the curve may jump.",
             stacklevel=3,
         )
     return matched
+
+
+def _followed_mean_field(ham: Hamiltonian, orbitals: Orbitals, sector: Sector) -> Hamiltonian | None:
+    """The canonical orbitals of the last point's SCF solution, if the new SCF jumped to a higher one."""
+    start = carry_over(ham, orbitals, sector) if is_canonical(ham) else None
+    if start is None:
+        return None
+    determinant = CI(start.sector, Excitation(0))
+    solved = train(determinant, start, device="cpu", optimize_orbitals=True, orbital_kick=0, tolerance=1e-8).hamiltonian
+    return canonical(solved) if solved and solved.reference_energy < ham.reference_energy - 1e-7 else None

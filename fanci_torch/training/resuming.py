@@ -17,7 +17,8 @@ def resumed_hamiltonian(checkpoint: Checkpoint, ham: Hamiltonian) -> Hamiltonian
     adopted = checkpoint.hamiltonian.adopt(ham)
     if adopted is None:
         raise IncompatibleError(
-            f"{checkpoint.file} was trained on another Hamiltonian: the integrals, electrons or reference differ.\n{_WAY_OUT}"
+            f"{checkpoint.file} was trained on another Hamiltonian: the integrals, electrons or reference differ."
+            f"\n{_WAY_OUT}"
         )
     return adopted
 

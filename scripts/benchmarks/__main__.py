@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 from benchmarks.cases import CASES, GROUPS
 from benchmarks.measure import measure
+from benchmarks.operations import STEPS
 from benchmarks.system import Answer
 from fanci_torch import FanciError
 from fanci_torch.training.placement import resolve_device
@@ -33,12 +34,22 @@ def _repeated(name: str, index: int, options: argparse.Namespace) -> Answer:
     return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
 
+def _print_operations(device: str) -> None:
+    _row(["step", "determinants", "operator calls", "host waits"])
+    _row(["---"] * 4)
+    for name, count in STEPS.items():
+        _row(
+            [name, *(f"{small:,} → {large:,}" for small, large in zip(count(0, device), count(1, device), strict=True))]
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"all by default, or any of: {', '.join([*GROUPS, *CASES])}")
     parser.add_argument("--repeats", type=int, default=3, help="runs of each quick side; the median is shown")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seeds", type=int, default=3, help="seeds for each network; the worst is shown")
+    parser.add_argument("--operations", action="store_true", help="count the operator calls of a step instead")
     options = parser.parse_args()
     if unknown := set(options.cases) - {*CASES, *GROUPS}:
         parser.error(f"there is no case {min(unknown)}; choose from {', '.join(CASES)}")
@@ -46,6 +57,9 @@ def main() -> None:
         resolve_device(options.device)
     except FanciError as error:
         parser.error(str(error).replace("trainer.device=", "--device "))
+    if options.operations:
+        _print_operations(options.device)
+        return
     _row(_COLUMNS)
     _row(["---"] * len(_COLUMNS))
     for name in [case for chosen in options.cases or CASES for case in GROUPS.get(chosen, [chosen])]:

@@ -1,6 +1,7 @@
 """What is compared with what."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import fanci_torch as ft
@@ -85,7 +86,14 @@ AGAINST_PEERS = {
     "ccsd_h2o_sto3g": Case(water("sto-3g"), _CCSD),
     "ccsd_h2o_631g": Case(water("6-31g"), _CCSD),
     "ccsd_h2o_dz": Case(water("cc-pvdz"), _CCSD),
-    "rbm_step_n2": Case(_N2["sto-3g"], [Side("rbm", rbm.our_step), Side("NetKet", rbm.netket_step)]),
+    "rbm_step_n2": Case(
+        _N2["sto-3g"],
+        [
+            Side("rbm", rbm.our_step),
+            Side("NetKet", rbm.netket_step),
+            Side("rbm in D2h", partial(rbm.our_step, symmetry=True)),
+        ],
+    ),
     "rbm_local_li2o": Case(_LI2O, [Side("rbm", rbm.our_local_energies), Side("NetKet", rbm.netket_local_energies)]),
     "orbitals_n2_dz": Case(
         _N2["cc-pvdz"],

@@ -30,10 +30,10 @@ def _given(sector: ft.Sector) -> Tensor:
     return occ[torch.randperm(len(occ), generator=torch.Generator().manual_seed(0))[:_N_GIVEN]]
 
 
-def our_step(system: System) -> Timed:
-    """NetKet has no point groups, so neither side uses one."""
+def our_step(system: System, symmetry: bool = False) -> Timed:
+    """NetKet uses no point group. With `symmetry` the RBM is projected on one irrep, which makes it another state."""
     labelled = system.ham.sector
-    sector = ft.Sector(labelled.n_orbitals, labelled.n_alpha, labelled.n_beta)
+    sector = labelled if symmetry else ft.Sector(labelled.n_orbitals, labelled.n_alpha, labelled.n_beta)
     ham, model = ft.Hamiltonian(sector, system.one_body, system.two_body, system.ham.core_energy), _model(sector)
     objective = ft.losses.Energy()._bind(Problem(model.to(system.device), ham, model.support, DEFAULT_BUDGET))
 
@@ -77,7 +77,7 @@ def netket_step(system: System) -> Timed:
     import netket
 
     # The full sum keeps a sparse matrix, and cannot take the default class of operator.
-    operator, model, variables = _netket(system, implementation=netket.operator.FermionOperator2nd)
+    operator, model, variables = _netket(system, implementation=netket.operator.FermionOperator2ndJax)
     state = netket.vqs.FullSumState(operator.hilbert, model, variables=jax.tree.map(jax.numpy.asarray, variables))
 
     def step() -> float:
@@ -95,7 +95,6 @@ def netket_local_energies(system: System) -> Timed:
 
     operator, model, variables = _netket(system)
     samples = jax.numpy.asarray(_given(system.ham.sector).numpy().astype(np.int8))
-    # Of the sizes tried, this chunk is the fastest on a CPU.
     kernel = jax.jit(
         lambda *arguments: kernels.local_value_kernel_jax_chunked(model.apply, *arguments, chunk_size=2**14)
     )
