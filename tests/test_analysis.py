@@ -187,6 +187,18 @@ def test_samples_estimate_the_same_properties():
         sampled.ci_vector()
 
 
+def test_a_projected_state_that_is_too_large_is_cut_to_what_its_equations_reach(monkeypatch):
+    ham = hamiltonian("n2")
+    result = ft.train(A.CC(ham.sector), ham)
+    whole = Wavefunction(result)
+    monkeypatch.setattr("fanci_torch.analysis.wavefunction._LISTED", 100)
+    cut, weights = Wavefunction(result), whole.weight_by_rank()[:5]
+    np.testing.assert_allclose(cut.weight_by_rank(), weights / weights.sum(), atol=1e-9)
+    np.testing.assert_allclose(cut.rdm1(), whole.rdm1(), atol=1e-12)
+    with pytest.raises(ft.FanciError, match="too large to list"):
+        cut.variance()
+
+
 def test_integrals_that_were_not_kept_are_computed_again_or_asked_for(monkeypatch, command):
     monkeypatch.setattr(record, "_KEPT_BYTES", 0)
     monkeypatch.setattr(record, "_KEPT_BYTES_OF_MOLECULE", 0)

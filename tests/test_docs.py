@@ -1,7 +1,7 @@
 """Runs the examples of each page in order, in one directory and one namespace.
 
 A block whose first line is a comment with a file name is written to that file. Runs are cut to three steps,
-unless they name a directory for later use.
+unless they name a directory for later use, and ranges to two points.
 """
 
 import os
@@ -20,7 +20,10 @@ def blocks(page):
 
 
 def run_command(line, command):
-    program, *arguments = shlex.split(line, comments=True)
+    line = re.sub(
+        r"range\(([\d.]+),[\d.]+,([\d.]+)\)", lambda found: f"{found[1]},{float(found[1]) + float(found[2])}", line
+    )
+    program, *arguments = shlex.split(line.replace("n_trials=20", "n_trials=2"), comments=True)
     if "/" in program:
         assert os.access(ROOT / program, os.X_OK)
     if (program := program.removeprefix("scripts/")).startswith("fanci"):

@@ -50,6 +50,13 @@ def test_strings_use_the_spin_flip_symmetry_of_a_vector(reference, parity, budge
     torch.testing.assert_close(block.apply(vector), matrix @ vector - ham.reference_energy * vector, rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("sector", ["symmetric", "doublet", "no_beta"])
+def test_strings_take_a_sparse_vector_by_the_slater_condon_rules(sector, monkeypatch):
+    monkeypatch.setattr("fanci_torch.hamiltonian.string_block._SPARSE", 0)
+    ham = random_hamiltonian(SECTORS[sector], unrestricted=True)
+    assert_equals_algebra(ham, StringBlock(ham, members(Full(), ham.sector), CPU, torch.float64, BUDGET))
+
+
 def test_alpha_and_beta_orbitals_may_have_different_irreps():
     ham = random_hamiltonian(ft.Sector(4, 2, 2, irreps=[0, 1, 0, 1, 1, 0, 0, 1]), unrestricted=True)
     assert_equals_algebra(ham, StringBlock(ham, members(Full(), ham.sector), CPU, torch.float64, 200))

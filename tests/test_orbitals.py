@@ -84,6 +84,15 @@ def test_other_nuclear_gradients_match_differences(name, options):
     assert Wavefunction(solved(0)).nuclear_gradient()[0, 2] == pytest.approx(slope, abs=2e-6)
 
 
+def test_projected_singles_keep_the_reference_and_localised_orbitals_keep_pairs_from_running_away():
+    ham = hamiltonian("h6")
+    plain, rotated = (ft.train(A.CC(ham.sector), ham, optimize_orbitals=on) for on in (False, True))
+    assert rotated.converged and rotated.energy == pytest.approx(plain.energy, abs=1e-8)
+    ham = ft.systems.molecule(chain("H" * 8, 3.0), "sto-6g", orbitals="split_localised")
+    pairs, doci = (ft.train(MODELS[name](ham.sector), ham, optimize_orbitals=True) for name in ("ap1rog", "doci"))
+    assert pairs.converged and pairs.energy == pytest.approx(doci.energy, abs=1e-4)
+
+
 def test_a_gradient_is_refused_where_it_would_be_wrong():
     for ham, message in [
         (hamiltonian("h4"), "optimize_orbitals=true"),

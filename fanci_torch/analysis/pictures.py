@@ -45,6 +45,7 @@ def draw_curves(curves: Curves, swept: str) -> bytes:
     has_exact = any(exact is not None for points in curves.values() for _, _, exact in points)
     figure = Figure(figsize=(5.5 * (1 + has_exact), 4.4), layout="constrained")
     panels = figure.subplots(1, 1 + has_exact, squeeze=False)[0]
+    lowest_error = 0.0
     for index, (name, points) in enumerate(curves.items()):
         values = [_literal(value) if isinstance(value, str) else value for value, _, _ in points]
         style = {"color": f"C{index}", "marker": "osD^v<>"[index % 7], "markersize": 4, "linewidth": 1.2}
@@ -52,6 +53,7 @@ def draw_curves(curves: Curves, swept: str) -> bytes:
         errors = np.array([np.nan if exact is None else 1000 * (energy - exact) for _, energy, exact in points])
         if (np.abs(errors) > 1e-5).any():
             panels[1].plot(values, errors, **style)
+            lowest_error = min(lowest_error, np.nanmin(errors))
     exact_points = {value: exact for points in curves.values() for value, _, exact in points if exact is not None}
     is_one_system = all(
         exact is None or abs(exact - exact_points[value]) < 1e-6
@@ -67,6 +69,7 @@ def draw_curves(curves: Curves, swept: str) -> bytes:
     if has_exact:
         panels[1].axhspan(-1.6, 1.6, color="0.92", label="chemical accuracy")
         panels[1].set_yscale("symlog", linthresh=0.1)
+        panels[1].set_ylim(bottom=min(-0.05, 1.5 * lowest_error))
         panels[1].set(xlabel=_literal(swept), ylabel="energy - FCI (mHa)")
         panels[1].legend(frameon=False)
     return _png(figure)

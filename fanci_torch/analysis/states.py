@@ -28,11 +28,11 @@ def overlaps(model: Ansatz, determinants: BitSet) -> Tensor:
 
 
 class ListedState:
-    """The `values` of ψ on all `rows` of the model's S, and their `weights` |ψ|²."""
+    """The `values` of ψ on `rows`, by default all of the model's S, and their `weights` |ψ|²."""
 
-    def __init__(self, model: Ansatz) -> None:
-        self._model, self.rows = model, members(model.support, model.sector)
-        values = overlaps(model, self.rows)
+    def __init__(self, model: Ansatz, rows: BitSet | None = None) -> None:
+        self._model, self.rows = model, rows or members(model.support, model.sector)
+        self._is_whole, values = rows is None, overlaps(model, self.rows)
         if not 0 < values.norm() < torch.inf:
             raise IncompatibleError("The model is 0 or not finite, so it has no properties.\nTrain it again.")
         self.values = values / values.norm()
@@ -49,7 +49,7 @@ class ListedState:
     def moments(self, ham: Hamiltonian) -> tuple[float, float]:
         """The mean and the variance of H."""
         support, state, outside = self._model.support, self.values, 0.0
-        if support._is_full:
+        if support._is_full and self._is_whole:
             product = hamiltonian_block(ham, support, None, CPU, state.dtype, DEFAULT_BUDGET).apply(state)
         else:
             product = excitation_energies(ham, self.rows) * state
@@ -68,7 +68,9 @@ class SampledState:
         self._model = model
         with seeded(0, CPU), torch.no_grad():
             problem = Problem(model, self._coupling(two_electrons=False), model.support, DEFAULT_BUDGET)
-            draw, self.rows, which = SampledEnergy(problem, Sampled(n_samples)).draw()
+            sampler = SampledEnergy(problem, Sampled(n_samples))
+            draw, self.rows, which = sampler.draw()
+        sampler.warn_if_stuck()
         self.weights = draw.counts.new_zeros(len(self.rows)).index_add_(0, which, draw.counts / draw.counts.sum())
         self._overlaps = overlaps(model, self.rows)
         self.values = self._overlaps.sgn() * self.weights.sqrt()

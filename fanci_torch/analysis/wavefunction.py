@@ -23,7 +23,7 @@ from fanci_torch.hamiltonian.density import Density
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.hamiltonian.record import Recorded, record
 from fanci_torch.hamiltonian.spin import excess_spin
-from fanci_torch.losses.base import Problem
+from fanci_torch.losses.base import Objective, Problem
 from fanci_torch.losses.residual import Residual, restore_equations
 from fanci_torch.losses.response import density_of
 from fanci_torch.losses.states import as_model, pyscf_strings
@@ -44,7 +44,7 @@ class Wavefunction:
         ham: needed for a bare model, and for a checkpoint that is too large to have kept its integrals.
         response: whether a projected solution gives its response densities, or those of the state itself.
         n_samples: estimate from this many samples. By default a state is sampled, 4096 times, only if its S holds
-            over five million determinants.
+            over five million determinants; a projected one is then cut to those that its equations reach.
     """
 
     def __init__(
@@ -70,9 +70,13 @@ class Wavefunction:
             raise InputError(f"Wavefunction takes a result, a checkpoint's path or a model, not {source!r}.")
         self.model = copy.deepcopy(model).to(CPU)
         cast(self.model, torch.promote_types(model_dtype(model), torch.float64))
-        self._uses_response = response and self._result.get("energy_kind") == "projected"
+        is_projected = self._result.get("energy_kind") == "projected"
+        self._uses_response = response and is_projected
         is_large = self.model.support._estimate(self.model.sector) > _LISTED and not self.model._is_linear
-        self.n_samples = (4096 if is_large else None) if n_samples is None else require_int("n_samples", n_samples, 2)
+        # Chains barely move on the peaked states that projected equations describe.
+        self._is_truncated = is_large and is_projected and n_samples is None
+        default = 4096 if is_large and not is_projected else None
+        self.n_samples = default if n_samples is None else require_int("n_samples", n_samples, 2)
 
     @cached_property
     def hamiltonian(self) -> Hamiltonian:
@@ -87,28 +91,31 @@ class Wavefunction:
 
     @cached_property
     def _state(self) -> ListedState | SampledState:
-        return SampledState(self.model, self.n_samples) if self.n_samples else ListedState(self.model)
+        if self.n_samples:
+            return SampledState(self.model, self.n_samples)
+        return ListedState(self.model, self._projection.determinants if self._is_truncated else None)
 
     def _listed(self, purpose: str) -> ListedState:
-        if not isinstance(self._state, ListedState):
+        if self._is_truncated or not isinstance(self._state, ListedState):
+            kind = "is too large to list" if self._is_truncated else "is sampled"
             raise IncompatibleError(
-                f"{purpose} needs every determinant, and this state is sampled.\nTrain with space=selected."
+                f"{purpose} needs every determinant, and this state {kind}.\nTrain the energy with space=selected."
             )
         return self._state
+
+    @cached_property
+    def _projection(self) -> Objective:
+        model, ham = self.model, self.hamiltonian
+        if self._equations:
+            return restore_equations(self._equations, model, ham, DEFAULT_BUDGET)
+        # Format version 1 does not say which equations were solved, so the default ones are tried.
+        return Residual()._bind(Problem(model, ham, model._projection_space() or model.support, DEFAULT_BUDGET))
 
     @cached_property
     def _density(self) -> Density:
         if not self._uses_response:
             return self._state.density
-        model, ham = self.model, self.hamiltonian
-        if self._equations:
-            objective = restore_equations(self._equations, model, ham, DEFAULT_BUDGET)
-        else:
-            # Format version 1 does not say which equations were solved, so the default ones are tried.
-            objective = Residual()._bind(
-                Problem(model, ham, model._projection_space() or model.support, DEFAULT_BUDGET)
-            )
-        density = density_of(objective)
+        ham, density = self.hamiltonian, density_of(self._projection)
         if not self._equations and abs(density.expectation(ham) - self._result["energy"]) > 1e-6:
             raise IncompatibleError(
                 "The checkpoint does not record its projected equations, and they were not the default ones.\n"
@@ -180,7 +187,8 @@ class Wavefunction:
 
     def variance(self) -> float:
         """<H²> - <H>² of the state itself, which is 0 for an eigenstate."""
-        return self._state.moments(self.hamiltonian)[1]
+        state = self._listed("The variance") if self._is_truncated else self._state
+        return state.moments(self.hamiltonian)[1]
 
     def leading_determinants(self, count: int = 10) -> list[tuple[str, complex]]:
         """The weightiest determinants, with 2, a, b or 0 for each orbital, and their normalised coefficients."""

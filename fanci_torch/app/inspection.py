@@ -46,6 +46,7 @@ def _properties(state: Wavefunction, options: argparse.Namespace) -> dict[str, A
     found = {key: state._result[key] for key in ("energy", "energy_kind", "converged")}
     found |= {"ansatz": state.model._name, "densities": "response" if state._uses_response else "the state's own"}
     found |= {"n_samples": state.n_samples} if state.n_samples else {}
+    found |= {"determinants": "only those that the equations reach"} if state._is_truncated else {}
     usual: dict[str, Callable[[], Any]] = {
         "spin_square": state.spin_square,
         "variance": state.variance,

@@ -5,17 +5,21 @@ from torch import Tensor
 
 from fanci_torch.hamiltonian.density import SPINS, WEIGHTS, Density, Term, diagonal_view
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.hamiltonian.rotation import identity
+from fanci_torch.hamiltonian.rotation import identity, shells
 from fanci_torch.memory import CPU, require_memory
 
 
 class Rotations:
-    """U = exp(κ), where the antisymmetric κ has one angle for each pair of orbitals of one irrep and spin."""
+    """U = exp(κ), where the antisymmetric κ has one angle for each pair of orbitals of one irrep and spin.
 
-    def __init__(self, ham: Hamiltonian) -> None:
+    With `keep_reference`, only orbitals that the reference fills alike are mixed.
+    """
+
+    def __init__(self, ham: Hamiltonian, keep_reference: bool = False) -> None:
         self._shape = identity(ham).shape
         n_spins, size, _ = self._shape
         labels = ham.sector.irrep_labels().view(2, size)[:n_spins]
+        labels = labels + 8 * shells(ham) * keep_reference
         spin, p, q = (labels[:, :, None] == labels[:, None, :]).tril(-1).nonzero(as_tuple=True)
         self._lower, self._upper = (spin * size + p) * size + q, (spin * size + q) * size + p
         require_memory(

@@ -7,78 +7,25 @@ The vector is one matrix C[I_α, I_β] for each irrep of the alpha string, and
 If the two spins are alike and C = ±Cᵀ, the product has that symmetry too, and only half of it is computed.
 """
 
+import functools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from fanci_torch.determinants.bits import pack, positions, sign_of, single_bits
 from fanci_torch.determinants.bitset import BitSet
-from fanci_torch.determinants.strings import spin_orbitals, strings
 from fanci_torch.hamiltonian.block import Block
+from fanci_torch.hamiltonian.connections import Connections
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.hamiltonian.stored_block import square_matrix
+from fanci_torch.hamiltonian.string_links import Links, Strings
 from fanci_torch.hamiltonian.symmetry import has_real_orbitals
-from fanci_torch.memory import CPU, chunks
+from fanci_torch.memory import CPU, DEFAULT_BUDGET, chunks
 
 # On a CPU the intermediate of the alpha-beta term should stay in cache.
 _CPU_BATCH_BYTES = 2**22
-
-
-class _Links(NamedTuple):
-    """<I|E_pair|J> = sign for each string I of one irrep; each field is (strings, links), padded with sign 0."""
-
-    string: Tensor
-    pair: Tensor
-    sign: Tensor
-
-
-class _Strings:
-    """The strings of one spin by irrep, and the single moves between them."""
-
-    def __init__(self, ham: Hamiltonian, spin: int, triangular: bool) -> None:
-        sector, self._size = ham.sector, ham.sector.n_orbitals
-        self._count, self._orbitals = (sector.n_alpha, sector.n_beta)[spin], spin_orbitals(sector, spin)
-        occ = strings(sector, [(self._orbitals, self._count)])
-        irreps = sector.irrep_of(occ)
-        self.sets = {irrep: BitSet(pack(occ[irreps == irrep]), 2 * self._size) for irrep in irreps.unique().tolist()}
-        labels = sector.irrep_labels()[self._orbitals.start : self._orbitals.stop]
-        self._pair_irrep = labels[:, None] ^ labels
-        listed = torch.ones_like(self._pair_irrep, dtype=torch.bool)
-        listed = listed.tril() if triangular else listed
-        self.pairs: dict[int, Tensor] = {}
-        self._pair_index = torch.zeros_like(listed, dtype=torch.int64)
-        for irrep in self._pair_irrep.unique().tolist():
-            self.pairs[irrep] = (listed & (self._pair_irrep == irrep)).flatten().nonzero()[:, 0]
-            self._pair_index.view(-1)[self.pairs[irrep]] = torch.arange(len(self.pairs[irrep]), device=CPU)
-        self._pair_index = torch.where(listed, self._pair_index, self._pair_index.T)
-
-    def mirrors(self, other: "_Strings") -> bool:
-        """Whether the other spin has the same strings in the same order."""
-        return self.sets.keys() == other.sets.keys() and all(
-            own.occupations().equal(other.sets[irrep].occupations().roll(self._size, 1))
-            for irrep, own in self.sets.items()
-        )
-
-    def links(self, irrep: int) -> dict[int, _Links]:
-        """The links of the strings of `irrep`, by the irrep of the orbital pair."""
-        own, window = self.sets[irrep], slice(self._orbitals.start, self._orbitals.stop)
-        occ, n_virtual = own.occupations()[:, window], self._size - self._count
-        occupied, virtual = positions(occ, self._count), positions(~occ, n_virtual)
-        source = torch.cat([occupied, occupied.repeat_interleave(n_virtual, dim=1)], dim=1)
-        target = torch.cat([occupied, virtual.repeat(1, self._count)], dim=1)
-        filled, bit = occ.cumsum(1), single_bits(own.n_bits, CPU)[window]
-        sign = sign_of(filled.gather(1, source) + filled.gather(1, target) + (source > target))
-        reached = own.bits[:, None] ^ bit[source] ^ bit[target]
-        pair, pair_irrep = self._pair_index[source, target], self._pair_irrep[source, target]
-        links = {}
-        for change in pair_irrep.unique().tolist():
-            chosen = pair_irrep == change
-            counts = chosen.sum(1, keepdim=True)
-            slots = torch.arange(int(counts.max()), device=CPU) < counts
-            fields = (self.sets[irrep ^ change].find(reached[chosen]), pair[chosen], sign[chosen])
-            links[change] = _Links(*(field.new_zeros(slots.shape).masked_scatter_(slots, field) for field in fields))
-        return links
+# A vector is sparse if it has this many zeros for each other element.
+_SPARSE = 500
 
 
 class _Coupling(NamedTuple):
@@ -87,7 +34,8 @@ class _Coupling(NamedTuple):
     source: int
     target: int
     alpha_string: Tensor  # (alpha strings, links)
-    integrals: Tensor  # (alpha strings, beta pairs, links), with the links' signs
+    alpha_row: Tensor  # (alpha strings, links), into `integrals`
+    integrals: Tensor  # (rows, beta pairs), with the links' signs
     beta_index: Tensor  # (links, beta strings), into (beta pairs × source beta strings)
     beta_sign: Tensor
 
@@ -95,44 +43,49 @@ class _Coupling(NamedTuple):
 class StringBlock(Block):
     def __init__(self, ham: Hamiltonian, full: BitSet, device: torch.device, dtype: torch.dtype, budget: int) -> None:
         self.rows = self.columns = full
+        self._ham = ham
         self._budget = min(budget, _CPU_BATCH_BYTES) if device.type == "cpu" else budget
         mixed, total = ham.two_body[1], ham.sector.irrep
         triangular = has_real_orbitals(mixed)
-        alpha, beta = (_Strings(ham, spin, triangular) for spin in (0, 1))
+        alpha, beta = (Strings(ham, spin, triangular) for spin in (0, 1))
         irreps = [irrep for irrep in alpha.sets if irrep ^ total in beta.sets]
         blocks = [(alpha.sets[irrep], beta.sets[irrep ^ total]) for irrep in irreps]
         self._shapes = [(len(a), len(b)) for a, b in blocks]
         order = torch.cat([full.find((a.bits[:, None] | b.bits).flatten(0, 1)) for a, b in blocks])
         self._order = order.to(device)
 
-        def same_spin(own: BitSet, shift: float) -> Tensor:
-            matrix = square_matrix(ham, own, False, shift, budget)
+        is_mirrored = ham._is_restricted and ham.one_body[0].equal(ham.one_body[1]) and alpha.mirrors(beta)
+
+        @functools.cache
+        def same_spin(strings: Strings, irrep: int) -> Tensor:
+            own = strings.sets[irrep]
+            # Both spins count the core energy, and each takes off half of what is too much.
+            matrix = square_matrix(ham, own, False, (ham.reference_energy + ham.core_energy) / 2, budget)
             is_dense = len(own) ** 2 <= 16 * matrix.values().numel()
             return (matrix.to_dense() if is_dense else matrix).to(device, dtype)
 
-        self._same_spin = [(same_spin(a, ham.reference_energy), same_spin(b, ham.core_energy)) for a, b in blocks]
+        self._same_spin = [(same_spin(alpha, g), same_spin(alpha if is_mirrored else beta, g ^ total)) for g in irreps]
         self._couplings = []
         for target, irrep in enumerate(irreps):
             alpha_links, beta_links = alpha.links(irrep), beta.links(irrep ^ total)
             for change in sorted(alpha_links.keys() & beta_links.keys()):
                 source, a, b = irreps.index(irrep ^ change), alpha_links[change], beta_links[change]
                 integrals = mixed.flatten(2).flatten(0, 1)[alpha.pairs[change][:, None], beta.pairs[change]]
-                linked, weights = _merge_own_links(
-                    a.string, integrals[a.pair] * a.sign[:, :, None], ham.sector.n_alpha * (change == 0)
-                )
+                linked, row, signed = _alpha_terms(a, integrals, ham.sector.n_alpha * (change == 0))
                 coupling = _Coupling(
                     source,
                     target,
                     linked.to(device),
-                    weights.mT.contiguous().to(device, dtype),
+                    row.to(device),
+                    signed.to(device, dtype),
                     (b.pair * self._shapes[source][1] + b.string).T.contiguous().to(device),
                     b.sign.T.contiguous().to(device, dtype),
                 )
                 self._couplings.append(coupling)
         # Fresh memory for each batch would cost as much as the arithmetic. `resize_(0)` keeps what these hold.
-        self._scratch = [torch.empty(0, dtype=dtype, device=device) for _ in range(3)]
+        self._scratch = [torch.empty(0, dtype=dtype, device=device) for _ in range(4)]
         self._mirror: Tensor | None = None
-        if ham._is_restricted and ham.one_body[0].equal(ham.one_body[1]) and alpha.mirrors(beta):
+        if is_mirrored:
             self._partners = [irreps.index(irrep ^ total) for irrep in irreps]
             places = self._as_blocks(self._order)
             mirrored = torch.cat([places[partner].T.flatten() for partner in self._partners])
@@ -157,41 +110,61 @@ class StringBlock(Block):
     def _multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
         products = torch.empty_like(vectors)
         for vector, product in zip(vectors.unbind(1), products.unbind(1), strict=True):
-            blocks = self._as_blocks(vector.gather(0, self._order))
-            parity = self._parity(vector, 4 * torch.finfo(vector.dtype).eps)
-            results = [a @ block + (b @ block.T).T for (a, b), block in zip(self._same_spin, blocks, strict=True)]
-            for coupling in self._couplings:
-                # With a parity, of two blocks that mirror each other the first is enough.
-                lead = self._partners[coupling.target] - coupling.target if parity else 1
-                if lead >= 0:
-                    self._add_coupling(coupling, blocks[coupling.source], results[coupling.target], lower=lead == 0)
-            for own, partner in enumerate(self._partners if parity else []):
-                if partner == own:
-                    results[own] = results[own].tril() + parity * results[own].tril(-1).T
-                elif partner < own:
-                    results[own] = parity * results[partner].T
-            product.scatter_(0, self._order, torch.cat([result.flatten() for result in results]))
+            is_sparse = _SPARSE * int(vector.count_nonzero()) <= len(vector)
+            product.copy_(self._sparse_product(vector) if is_sparse else self._dense_product(vector))
         return products
+
+    def _sparse_product(self, vector: Tensor) -> Tensor:
+        """By the Slater-Condon rules, for a start such as the reference."""
+        where, product = vector.nonzero()[:, 0].cpu(), torch.zeros(len(vector), dtype=torch.float64, device=CPU)
+        if len(where):
+            own, values = BitSet(self.rows.bits[where], self.rows.n_bits), vector.cpu()[where].double()
+            product[where] = (own.map(self._ham._diagonal) - self._ham.reference_energy) * values
+            for row, bits, element in Connections(self._ham).of(own, DEFAULT_BUDGET):
+                product.index_add_(0, self.rows.find(bits), element * values[row])
+        return product
+
+    def _dense_product(self, vector: Tensor) -> Tensor:
+        blocks = self._as_blocks(vector.gather(0, self._order))
+        parity = self._parity(vector, 4 * torch.finfo(vector.dtype).eps)
+        results = [(a @ block).add_((b @ block.T).T) for (a, b), block in zip(self._same_spin, blocks, strict=True)]
+        for coupling in self._couplings:
+            # With a parity, of two blocks that mirror each other the first is enough.
+            lead = self._partners[coupling.target] - coupling.target if parity else 1
+            if lead >= 0:
+                self._add_coupling(coupling, blocks[coupling.source], results[coupling.target], lower=lead == 0)
+        for own, partner in enumerate(self._partners if parity else []):
+            if partner == own:
+                results[own].tril_().add_(results[own].tril(-1).T, alpha=parity)
+            elif partner < own:
+                results[own] = parity * results[partner].T
+        return torch.empty_like(vector).scatter_(0, self._order, torch.cat([result.flatten() for result in results]))
 
     def _add_coupling(self, coupling: _Coupling, source: Tensor, result: Tensor, lower: bool) -> None:
         """With `lower`, only the lower triangle of `result` is wanted."""
-        per_string = source.element_size() * source.shape[1] * coupling.integrals.shape[1]
-        linked_space, halfway_space, term_space = self._scratch
+        per_string = coupling.integrals[0].nbytes * max(source.shape[1], coupling.alpha_row.shape[1])
+        linked_space, integral_space, halfway_space, term_space = self._scratch
         for batch in chunks(len(result), per_string, self._budget):
             strings, wanted = coupling.alpha_string[batch], slice(batch.stop if lower else None)
             index, sign, count = coupling.beta_index[:, wanted], coupling.beta_sign[:, wanted], len(strings)
             linked = torch.index_select(source, 0, strings.flatten(), out=linked_space.resize_(0))
-            halfway = torch.bmm(
-                coupling.integrals[batch], linked.unflatten(0, strings.shape), out=halfway_space.resize_(0)
-            )
+            rows = coupling.alpha_row[batch].flatten()
+            integrals = torch.index_select(coupling.integrals, 0, rows, out=integral_space.resize_(0))
+            factors = integrals.unflatten(0, strings.shape).mT, linked.unflatten(0, strings.shape)
+            halfway = torch.bmm(*factors, out=halfway_space.resize_(0))
             terms = torch.gather(halfway.flatten(1), 1, index.flatten().expand(count, -1), out=term_space.resize_(0))
             result[batch, wanted] += terms.unflatten(1, sign.shape).mul_(sign).sum(1)
 
 
-def _merge_own_links(strings: Tensor, weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The first `count` links of a string lead to itself, so their weights (strings, links, pairs) add up."""
-    if count < 2:
-        return strings, weights
-    return strings[:, count - 1 :].contiguous(), torch.cat(
-        [weights[:, :count].sum(1, keepdim=True), weights[:, count:]], 1
-    )
+def _alpha_terms(links: Links, integrals: Tensor, n_own: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The strings and the rows of a table of signed integrals for each link, and that table.
+
+    The first `n_own` links of a string lead to itself, so they become one.
+    """
+    table = torch.cat([-integrals, torch.zeros_like(integrals[:1]), integrals])
+    row = torch.where(links.sign == 0, len(integrals), links.pair + (links.sign > 0) * (len(integrals) + 1))
+    if n_own < 2:
+        return links.string, row, table
+    own_row = len(table) + torch.arange(len(row), device=CPU)[:, None]
+    table = torch.cat([table, table[row[:, :n_own]].sum(1)])
+    return links.string[:, n_own - 1 :].contiguous(), torch.cat([own_row, row[:, n_own:]], dim=1), table

@@ -121,7 +121,9 @@ class _Stepper(CarriesOn):
             self._schedule.step()
 
     def state(self) -> dict[str, Any]:
-        return {"moments": self._optimizer.state_dict()["state"], "losses": self._losses}
+        moments = self._optimizer.state_dict()["state"]
+        # Any other object would keep the whole checkpoint from loading.
+        return {"moments": moments if _is_plain(moments) else {}, "losses": self._losses}
 
     def restore(self, state: dict[str, Any], device: torch.device) -> None:
         """The schedule is run again rather than loaded, so that it follows a new `max_steps`."""
@@ -129,6 +131,12 @@ class _Stepper(CarriesOn):
         with warnings.catch_warnings(action="ignore"):
             for loss in state["losses"]:
                 self._advance_schedule(loss)
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, dict | list | tuple):
+        return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
+    return type(value) in (type(None), bool, int, float, str, torch.Tensor)
 
 
 def _resolve(choice: Any, module: Any, base: type) -> Callable[..., Any]:

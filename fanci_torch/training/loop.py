@@ -5,22 +5,17 @@ import dataclasses
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
-
-import torch
-from torch import Tensor
+from typing import Any
 
 from fanci_torch import distributed
 from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.ansatz.parameters import count_real
-from fanci_torch.determinants.space import Space
 from fanci_torch.errors import IncompatibleError
 from fanci_torch.losses.base import Objective
-from fanci_torch.losses.residual import ResidualObjective
 from fanci_torch.optim.base import Optimizer
 from fanci_torch.training.course import Course
 from fanci_torch.training.placement import random_state, set_random_state
 from fanci_torch.training.result import Result, Step
+from fanci_torch.training.snapshot import Snapshot
 from fanci_torch.training.stopping import Stopping, Verdict
 
 Callback = Callable[[Step, Ansatz], object]
@@ -29,15 +24,6 @@ Callback = Callable[[Step, Ansatz], object]
 _RENEWAL_SHARE = 0.75
 _RETRIES = 3
 INTERRUPTED = Verdict(False, "it was interrupted")
-
-
-class _Snapshot(NamedTuple):
-    step: Step
-    parameters: list[Tensor]
-    objective: Objective
-    cutoff: Space
-    # What makes one step better than another: the loss, with an allowance for a sample's luck.
-    score: float
 
 
 class Loop:
@@ -65,8 +51,8 @@ class Loop:
                 "The loss is not finite at the start: the model is 0 on the space or on the state Φ that "
                 "normalises it, or it overflows.\nChange the model's start (ansatz.noise) or the space."
             )
-        self._last: _Snapshot
-        self._best: _Snapshot | None = None
+        self._last: Snapshot
+        self._best: Snapshot | None = None
         self._is_between_steps = True
         if self.history:
             self._resume(saved)
@@ -135,7 +121,7 @@ class Loop:
 
     def _retry(self, trouble: str) -> bool:
         """Go back to the best model, and start the optimizer again with gentler settings."""
-        _set_parameters(self._best or self._last)
+        (self._best or self._last).set_parameters()
         if self._retries == _RETRIES:
             self.verdict = Verdict(False, f"a step {trouble}, and was undone; so were {_RETRIES} gentler tries")
             self.stepper = self._optimizer._begin(self._course.objective, self._stopping.max_steps)
@@ -147,11 +133,8 @@ class Loop:
         return self.stepper.report.is_finite or self._retry(trouble)
 
     def _record(self) -> None:
-        objective, report, is_least_squares = (
-            self._course.objective,
-            self.stepper.report,
-            self._stopping.is_least_squares,
-        )
+        objective, report = self._course.objective, self.stepper.report
+        is_least_squares = self._stopping.is_least_squares
         offset, gradient = objective.problem.ham.reference_energy, None if is_least_squares else report.gradient_norm
         if objective.is_penalised:
             self.stepper.write_back()
@@ -169,12 +152,8 @@ class Loop:
         self._is_between_steps = True
 
     def _keep(self, step: Step) -> None:
-        objective = self._course.objective
-        parameters = [tensor.detach().clone() for tensor in objective.parameters.tensors]
-        score = step.loss + 2 * (step.energy_error or 0)
-        self._last = _Snapshot(step, parameters, objective, objective.problem.model._cutoff, score)
-        self._last_stepper = self.stepper
-        if self._best is None or score <= self._best.score or not self.stepper.can_diverge:
+        self._last, self._last_stepper = Snapshot.of(step, self._course.objective), self.stepper
+        if self._best is None or self._last.score <= self._best.score or not self.stepper.can_diverge:
             self._best = self._last
 
     def state(self) -> dict[str, Any]:
@@ -218,11 +197,11 @@ class Loop:
     def at_best(self) -> Iterator[Result]:
         """Put the model in its best state for the time being."""
         best = self._best or self._last
-        _set_parameters(best)
+        best.set_parameters()
         try:
             yield self._result(best, Verdict(False, "this step had the lowest loss"))
         finally:
-            _set_parameters(self._last)
+            self._last.set_parameters()
 
     def so_far(self) -> Result:
         self.stepper.write_back()
@@ -232,38 +211,12 @@ class Loop:
         """Put the model in the state of the last good step, and report that."""
         last = self._last
         last.objective.problem.model._cutoff = last.cutoff
-        _set_parameters(last)
+        last.set_parameters()
         for tensor in last.objective.parameters.tensors:
             tensor.grad = None
         if self._last_stepper.report.is_finite:
             self._last_stepper.write_back()
         return self._result(last, self.verdict)
 
-    def _result(self, snapshot: _Snapshot, verdict: Verdict) -> Result:
-        step, objective, problem = snapshot.step, snapshot.objective, snapshot.objective.problem
-        return Result(
-            energy=step.energy,
-            energy_kind=self._course.energy_kind,
-            energy_error=step.energy_error,
-            reference_energy=problem.ham.reference_energy,
-            converged=verdict.converged,
-            stop_reason=verdict.reason,
-            steps=step.step,
-            residual_norm=step.residual_norm,
-            loss=step.loss,
-            n_parameters=count_real(problem.model.parameters()),
-            n_determinants=objective.n_determinants,
-            seconds=time.perf_counter() - self._started,
-            irrep=problem.ham.sector.irrep_name,
-            model=problem.model,
-            hamiltonian=problem.ham,
-            history=self.history,
-            directory=None,
-            _equations=objective.record() if isinstance(objective, ResidualObjective) else None,
-        )
-
-
-def _set_parameters(snapshot: _Snapshot) -> None:
-    with torch.no_grad():
-        for tensor, values in zip(snapshot.objective.parameters.tensors, snapshot.parameters, strict=True):
-            tensor.data.copy_(values)
+    def _result(self, snapshot: Snapshot, verdict: Verdict) -> Result:
+        return snapshot.result(verdict, self._course.energy_kind, time.perf_counter() - self._started, self.history)

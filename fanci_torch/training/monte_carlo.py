@@ -74,6 +74,14 @@ class SampledEnergy(Objective):
         diagonal = excitation_energies(self.problem.ham, self._rows).to(self._roots)
         return Geometry(tangents, self._roots / self._values, self._roots.to(self._values.dtype), diagonal)
 
+    def warn_if_stuck(self) -> None:
+        if self._chains and (acceptance := self._chains.acceptance()) < _LOW_ACCEPTANCE:
+            warnings.warn(
+                f"The chains accepted {acceptance:.2%} of their moves, so they barely move, and an estimate may be "
+                "further off than any error bar says. Use space=selected or ansatz=transformer, or raise space.sweep.",
+                stacklevel=2,
+            )
+
     @torch.no_grad()
     def estimate(self) -> tuple[float, float]:
         """The total energy and its standard error, from samples that took no part in training."""
@@ -82,12 +90,7 @@ class SampledEnergy(Objective):
             draw, rows, which = self.draw()
             draws.append(draw)
             energies.append(self._local_energies(rows, self._amplitudes(rows.occupations())()).real[which])
-        if self._chains and (acceptance := self._chains.acceptance()) < _LOW_ACCEPTANCE:
-            warnings.warn(
-                f"The chains accepted {acceptance:.2%} of their moves, so they barely move and the error bar may "
-                "be too small. Use space=selected or ansatz=transformer, or raise space.sweep.",
-                stacklevel=2,
-            )
+        self.warn_if_stuck()
         counts = torch.cat([draw.counts for draw in draws])
         mean = (counts * torch.cat(energies)).sum() / counts.sum()
         return self.problem.ham.reference_energy + float(mean), float(_standard_error(draws, energies))

@@ -45,6 +45,8 @@ def free_to_rotate(model: Ansatz, ham: Hamiltonian, choices: Choices, dtype: tor
         raise IncompatibleError(
             "Orbitals are optimised for one state.\nDo that first, and pass its checkpoint as system.orbitals."
         )
+    if loss._is_penalised and not ham._is_restricted:
+        raise IncompatibleError("A spin penalty changes with unrestricted orbitals.\nUse system.scf=rohf.")
     if (dtype or model_dtype(model)).to_real() != torch.float64:
         raise IncompatibleError("Orbital optimisation needs double precision.\nUse trainer.dtype=float64.")
     assert not isinstance(space, Sampled)
@@ -82,6 +84,12 @@ def _is_solved_exactly(objective: Objective) -> bool:
     return objective.has_root or objective.problem.model._is_linear
 
 
+def _projects_singles(objective: Objective) -> bool:
+    """Singles in an exponential already rotate the reference. With both free, the projected energy has no minimum."""
+    exponent = objective.problem.model._exponent() if objective.is_least_squares else None
+    return exponent is not None and bool(exponent.table.vacuum.any() and (exponent.table.sizes == 2).any())
+
+
 class _Point(NamedTuple):
     objective: Objective
     parameters: Tensor | None
@@ -97,8 +105,13 @@ class _Stepper(CarriesOn):
 
     def __init__(self, settings: WithOrbitals) -> None:
         self._settings, self._course, self._objective = settings, settings.course, settings.course.objective
-        self._rotations, self._model = Rotations(self._objective.problem.ham), QuadraticModel()
+        self._rotations = Rotations(self._objective.problem.ham, keep_reference=_projects_singles(self._objective))
+        self._model = QuadraticModel()
         self._radius, self._kick = _FIRST_RADIUS, settings.kick
+        if self._objective.is_least_squares:
+            self.failure = (
+                "the projected energy seems to have run away; try system.orbitals=split_localised or loss=energy"
+            )
         self._measure()
 
     def _measure(self) -> None:
@@ -162,7 +175,8 @@ class _Stepper(CarriesOn):
                 break
             probed = torch.cat([probed, direction[None] / direction.norm()])
             angles = scaling @ direction
-            if not self._try(angles * (_PROBE_LENGTH / angles.norm())):
+            self._try(angles * (_PROBE_LENGTH / angles.norm()))
+            if len(self._model.secants) < len(probed):
                 break
             direction = self._model.secants[-1][1] @ scaling
         values, vectors = self._model.eigenmodes(here.hessian)

@@ -1,7 +1,6 @@
 """`train`: checks its inputs, sets a run up and stores what comes of it."""
 
 import contextlib
-import copy
 import dataclasses
 import os
 import time
@@ -15,18 +14,16 @@ from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.parameters import model_dtype
 from fanci_torch.errors import IncompatibleError, InputError, require_int, require_positive, require_real
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.losses.base import Loss, Objective
-from fanci_torch.losses.variational import PenalisedEnergy
+from fanci_torch.losses.base import Loss
 from fanci_torch.memory import DEFAULT_BUDGET, GB
-from fanci_torch.optim.base import Optimizer, Stepper
+from fanci_torch.optim.base import Optimizer
 from fanci_torch.training.checkpoint import Checkpoint
 from fanci_torch.training.choices import choose
+from fanci_torch.training.completion import completed
 from fanci_torch.training.course import Course, Determinants
 from fanci_torch.training.interrupts import deferred_signals
 from fanci_torch.training.loop import INTERRUPTED, Callback, Loop
-from fanci_torch.training.monte_carlo import SampledEnergy
 from fanci_torch.training.orbitals import WithOrbitals, free_to_rotate, orbital_stopping
-from fanci_torch.training.perturbation import corrected_energy
 from fanci_torch.training.placement import place, resolve_device, resolve_dtype, seeded
 from fanci_torch.training.progress import Progress
 from fanci_torch.training.result import Result
@@ -124,7 +121,7 @@ def train(
                 # Whatever ended the run, the last good state is kept.
                 result, state = dataclasses.replace(loop.finish(), directory=path), loop.state() if files else {}
             if loop.verdict is not INTERRUPTED:
-                result = _completed(result, course.objective, loop.stepper, pt2)
+                result = completed(result, course.objective, loop.stepper, pt2)
         finally:
             display.end(result)
             if files:
@@ -137,25 +134,6 @@ def train(
 
 def _given(**values: float | None) -> dict[str, float]:
     return {name: require_real(name, value, 0) for name, value in values.items() if value is not None}
-
-
-def _completed(result: Result, objective: Objective, stepper: Stepper, pt2: bool) -> Result:
-    """With all that is worked out only once the training has ended."""
-    started = time.perf_counter()
-    if isinstance(objective, SampledEnergy):
-        energy, error = objective.estimate()
-        result = dataclasses.replace(result, energy=energy, energy_error=error, loss=energy)
-    if isinstance(objective, PenalisedEnergy):
-        objective.warn_if_not_orthogonal()
-    if pt2:
-        result = dataclasses.replace(result, energy_pt2=corrected_energy(objective))
-    if vectors := stepper.roots():
-        roots = [copy.deepcopy(result.model) for _ in vectors]
-        for root, vector in zip(roots, vectors, strict=True):
-            root._assign(objective.determinants.occupations().to(vector.device), vector)
-        above = [float(torch.vdot(vector, objective.bare_block.apply(vector)).real) for vector in vectors]
-        result = dataclasses.replace(result, roots=roots, root_energies=[result.reference_energy + e for e in above])
-    return dataclasses.replace(result, seconds=result.seconds + time.perf_counter() - started)
 
 
 def _check_sectors(model: Ansatz, ham: Hamiltonian) -> None:

@@ -17,6 +17,8 @@ from fanci_torch.memory import DEFAULT_BUDGET
 from fanci_torch.training.monte_carlo import local_energies
 
 _N_GIVEN = 1000
+# The fastest of the sizes tried on a CPU.
+_NETKET_CHUNK = 2**12
 
 
 def _model(sector: ft.Sector) -> ft.ansatz.RBM:
@@ -96,7 +98,7 @@ def netket_local_energies(system: System) -> Timed:
     operator, model, variables = _netket(system)
     samples = jax.numpy.asarray(_given(system.ham.sector).numpy().astype(np.int8))
     kernel = jax.jit(
-        lambda *arguments: kernels.local_value_kernel_jax_chunked(model.apply, *arguments, chunk_size=2**14)
+        lambda *arguments: kernels.local_value_kernel_jax_chunked(model.apply, *arguments, chunk_size=_NETKET_CHUNK)
     )
 
     def mean() -> float:

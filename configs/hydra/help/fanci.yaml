@@ -1,6 +1,6 @@
 app_name: fanci
 header: "fanci: train a multideterminant wavefunction."
-footer: "fanci --hydra-help lists Hydra's own flags; docs/configuration.md describes every key."
+footer: "fanci-inspect analyses a run, and fanci-report a sweep.\nfanci --hydra-help lists Hydra's own flags; docs/configuration.md describes every key."
 template: |-
   ${hydra.help.header}
 
@@ -11,7 +11,8 @@ template: |-
   fanci system=h_chain system.n=8 system.r=1.8 ansatz=apg_mlp
   fanci system=n2 ansatz=ci space=cas space.n_orbitals=6
   fanci system=fcidump system.path=FCIDUMP ansatz=mps ansatz.bond_dim=16 optimizer=lbfgs
-  fanci -m system=h_chain system.n=8 system.r=1.0,1.8 ansatz=ap1rog,mps
+  fanci -m system=h_chain system.n=8 system.r=1.0,1.8 ansatz=ap1rog,mps follow=true report=true
+  fanci system=ne ansatz=ap1rog trainer.optimize_orbitals=true
 
   == Choices ==
   Where space, loss or optimizer is left at auto, one that suits the ansatz is used.

@@ -1,0 +1,55 @@
+"""The model at one step of a run, to go back to or to report."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from fanci_torch.ansatz.parameters import count_real
+from fanci_torch.determinants.space import Space
+from fanci_torch.losses.base import Objective
+from fanci_torch.losses.residual import ResidualObjective
+from fanci_torch.training.result import Result, Step
+from fanci_torch.training.stopping import Verdict
+
+
+class Snapshot(NamedTuple):
+    step: Step
+    parameters: list[Tensor]
+    objective: Objective
+    cutoff: Space
+    # What makes one step better than another: the loss, with an allowance for a sample's luck.
+    score: float
+
+    @classmethod
+    def of(cls, step: Step, objective: Objective) -> "Snapshot":
+        parameters = [tensor.detach().clone() for tensor in objective.parameters.tensors]
+        return cls(
+            step, parameters, objective, objective.problem.model._cutoff, step.loss + 2 * (step.energy_error or 0)
+        )
+
+    def set_parameters(self) -> None:
+        for tensor, values in zip(self.objective.parameters.tensors, self.parameters, strict=True):
+            tensor.data.copy_(values)
+
+    def result(self, verdict: Verdict, energy_kind: str, seconds: float, history: list[Step]) -> Result:
+        step, objective, problem = self.step, self.objective, self.objective.problem
+        return Result(
+            energy=step.energy,
+            energy_kind=energy_kind,
+            energy_error=step.energy_error,
+            reference_energy=problem.ham.reference_energy,
+            converged=verdict.converged,
+            stop_reason=verdict.reason,
+            steps=step.step,
+            residual_norm=step.residual_norm,
+            loss=step.loss,
+            n_parameters=count_real(problem.model.parameters()),
+            n_determinants=objective.n_determinants,
+            seconds=seconds,
+            irrep=problem.ham.sector.irrep_name,
+            model=problem.model,
+            hamiltonian=problem.ham,
+            history=history,
+            directory=None,
+            _equations=objective.record() if isinstance(objective, ResidualObjective) else None,
+        )
