@@ -95,9 +95,12 @@ def test_bad_files_are_explained():
         torch.save(contents, "bad.pt")
         with pytest.raises(ft.FanciError, match=message):
             ft.load("bad.pt")
-    Path("bad.pt").write_bytes((FIXTURES / "format_1.pt").read_bytes()[:2000])
-    with pytest.raises(ft.FanciError, match="damaged"):
-        ft.load("bad.pt")
+    data = (FIXTURES / "format_2.pt").read_bytes()
+    numbers = torch.load(FIXTURES / "format_2.pt")["state"]["coefficients"].numpy().tobytes()
+    for damaged in (data[:2000], data.replace(numbers, numbers[::-1])):
+        Path("bad.pt").write_bytes(damaged)
+        with pytest.raises(ft.FanciError, match="damaged"):
+            ft.load("bad.pt")
     with pytest.raises(ft.FanciError, match="no checkpoint at"):
         ft.load("missing.pt")
 

@@ -57,6 +57,14 @@ def test_strings_take_a_sparse_vector_by_the_slater_condon_rules(sector, monkeyp
     assert_equals_algebra(ham, StringBlock(ham, members(Full(), ham.sector), CPU, torch.float64, BUDGET))
 
 
+@pytest.mark.parametrize("support", [None, Seniority(0)], ids=repr)
+@pytest.mark.parametrize("few", [0, 99], ids=["stored", "through parents"])
+def test_pair_blocks_equal_the_algebra(support, few, monkeypatch):
+    monkeypatch.setattr("fanci_torch.hamiltonian.pair_block._FEW_VECTORS", few)
+    ham = random_hamiltonian(SECTORS["scattered"], real_orbitals=False)
+    assert_equals_algebra(ham, hamiltonian_block(ham, Seniority(0) & Excitation(2), support, CPU, torch.float64, 999))
+
+
 def test_alpha_and_beta_orbitals_may_have_different_irreps():
     ham = random_hamiltonian(ft.Sector(4, 2, 2, irreps=[0, 1, 0, 1, 1, 0, 0, 1]), unrestricted=True)
     assert_equals_algebra(ham, StringBlock(ham, members(Full(), ham.sector), CPU, torch.float64, 200))

@@ -32,7 +32,9 @@ def draw_state(properties: Mapping[str, Any], title: str) -> bytes:
             axes.yaxis.set_major_locator(MaxNLocator(integer=True))
         else:
             axes.bar(range(len(values)), values)
-            axes.set(yscale="log", ylim=(max(1e-8, values[values > 1e-14].min() / 3), 3))
+            axes.set(
+                yscale="log", xlim=(-1, len(values)), ylim=(np.clip(values[values > 1e-14].min() / 3, 1e-8, 1e-2), 3)
+            )
         axes.set(xlabel=labels[0], ylabel=labels[1])
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return _png(figure)

@@ -11,6 +11,7 @@ import torch
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from fanci_torch import distributed
 from fanci_torch.app.console import without_tracebacks
 from fanci_torch.app.job import run_job
 from fanci_torch.app.report import report
@@ -30,9 +31,10 @@ class SweepJob:
 
     def run(self, config: DictConfig) -> float:
         """The value that a sweeper minimises. Unconverged projected equations have none."""
-        claim_directory(self._directory, config.trainer.overwrite, config.trainer.get("resume"))
-        entry = {"number": self._settings.job.num, "overrides": self._overrides}
-        write_whole(self._directory / JOB_FILE, json.dumps(entry, indent=2).encode() + b"\n")
+        if not distributed.rank():
+            claim_directory(self._directory, config.trainer.overwrite, config.trainer.get("resume"))
+            entry = {"number": self._settings.job.num, "overrides": self._overrides}
+            write_whole(self._directory / JOB_FILE, json.dumps(entry, indent=2).encode() + b"\n")
         key = require_choice("objective", config.get("objective", "energy"), _OBJECTIVES)
         if cores := os.environ.get("SLURM_CPUS_PER_TASK"):
             torch.set_num_threads(min(int(cores), torch.get_num_threads()))
@@ -44,7 +46,8 @@ class SweepJob:
 
     def fail(self, message: str) -> float:
         print(f"Error: {message}", file=sys.stderr, flush=True)
-        write_whole(self._directory / ERROR_FILE, f"{message}\n".encode())
+        if not distributed.rank():
+            write_whole(self._directory / ERROR_FILE, f"{message}\n".encode())
         return math.inf
 
     def _last_point(self) -> Path | None:
@@ -72,7 +75,7 @@ class SweepWatch(Callback):
             (job.directory / ERROR_FILE).unlink(missing_ok=True)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        if config.get("report"):
+        if config.get("report") and not distributed.rank():
             # Hydra would turn an exception here into a warning.
             with without_tracebacks():
                 report(self._directory)

@@ -29,7 +29,10 @@ class Block(ABC):
     def apply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
         """The product with real or complex `vectors` (n,) or (n, k). Differentiable to any order."""
         real = torch.view_as_real(vectors.resolve_conj()) if vectors.is_complex() else vectors
-        product = _Product.apply(real.reshape(len(real), real.shape[1:].numel()), self, transposed)
+        matrix = real.reshape(len(real), real.shape[1:].numel()).contiguous()
+        product = (
+            _Product.apply(matrix, self, transposed) if matrix.requires_grad else self._multiply(matrix, transposed)
+        )
         product = product.reshape(len(product), *real.shape[1:])
         return torch.view_as_complex(product.contiguous()) if vectors.is_complex() else product
 

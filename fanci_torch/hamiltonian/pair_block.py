@@ -3,8 +3,10 @@
     H = diagonal + Σ_{p≠q} (pq|pq) P†_p P_q
 
 P_q takes a vector to the determinants J with one pair fewer, one matrix product swaps q for p, and P†_p brings it
-back. So only O(K²) integrals are read, and no matrix over determinants is stored.
+back. So only O(K²) integrals are read, and a single vector needs no matrix over determinants.
 """
+
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,7 +15,10 @@ from fanci_torch.determinants.bits import positions, single_bits, take_rows
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.hamiltonian.block import Block
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.kernels.sparse import from_sorted_parts
 from fanci_torch.memory import CPU, chunks
+
+_FEW_VECTORS = 8
 
 
 class PairBlock(Block):
@@ -51,10 +56,26 @@ class PairBlock(Block):
         self._diagonal = (rows.map(ham._diagonal) - ham.reference_energy).to(device, dtype)[:, None]
 
     def _multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
+        if vectors.shape[1] > _FEW_VECTORS and not transposed:
+            return self._stored @ vectors
         per_vector = 3 * vectors.element_size() * len(self._table)
         act = self._to_columns if transposed else self._to_rows
         parts = [act(vectors[:, chunk]) for chunk in chunks(vectors.shape[1], per_vector, min(self._budget, 2**24))]
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+
+    @cached_property
+    def _stored(self) -> Tensor:
+        """The block as a sparse matrix, which is faster on a Jacobian, and not much larger."""
+        table = self._by_orbital(self._table).T
+        columns, values = (
+            table[self._slots % max(1, len(table))].flatten(1),
+            self._hopping[self._slots // max(1, len(table))].flatten(1),
+        )
+        row, place = ((columns < len(self.columns)) & (values != 0)).nonzero(as_tuple=True)
+        diagonal = torch.arange(len(self.rows), device=row.device), self._own, self._diagonal[:, 0]
+        return from_sorted_parts(
+            [(row, columns[row, place], values[row, place]), diagonal], (len(self.rows), len(self.columns))
+        )
 
     def _to_rows(self, vectors: Tensor) -> Tensor:
         moved = self._hop(self._without_pair(vectors))

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import zipfile
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -121,6 +122,11 @@ def _read(file: Path) -> dict[str, Any]:
     if not file.is_file():
         raise CheckpointError(f"There is no checkpoint at {file}.\nGive a run directory or its checkpoint.pt.")
     try:
+        # torch reads past a wrong checksum, so a flipped bit would pass for a parameter.
+        with zipfile.ZipFile(file) as archive:
+            for entry in archive.infolist():
+                if entry.CRC:
+                    archive.read(entry)
         contents = torch.load(file, map_location=CPU, weights_only=True)
     # A damaged pickle can fail in almost any way.
     except Exception as error:

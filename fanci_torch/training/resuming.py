@@ -30,10 +30,10 @@ def resume_model(checkpoint: Checkpoint, model: Ansatz, settings: Mapping[str, s
         raise CheckpointError(f"{checkpoint.file} holds a model but no state of training.\nUse it as ansatz.init_from.")
     if not same_description(describe(model), checkpoint.contents["model"], ignoring={"noise", "sector"}):
         raise IncompatibleError(f"{checkpoint.file} holds another ansatz than this {model._name}.\n{_WAY_OUT}")
+    with checkpoint.blamed("state of training"):
+        stored = {key: state["settings"][key] for key in settings}
     for key, value in settings.items():
-        if state["settings"][key] != value:
-            raise IncompatibleError(
-                f"{checkpoint.file} has {key} {state['settings'][key]}, and this run {value}.\n{_WAY_OUT}"
-            )
+        if stored[key] != value:
+            raise IncompatibleError(f"{checkpoint.file} has {key} {stored[key]}, and this run {value}.\n{_WAY_OUT}")
     checkpoint.model(into=model)
     return state

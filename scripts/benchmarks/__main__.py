@@ -1,6 +1,7 @@
 """Times fanci-torch beside its peers and prints a Markdown table. Every run is a fresh process."""
 
 import argparse
+import itertools
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
@@ -12,6 +13,15 @@ from fanci_torch import FanciError
 from fanci_torch.training.placement import resolve_device
 
 _COLUMNS = ["case", "side", "seconds", "÷ ours", "peak GB", "energy (Ha)", "residual", "parameters", "determinants"]
+_FORMATS = {
+    "seconds": ".3g",
+    "ratio": ".3g",
+    "peak": ".2f",
+    "energy": ".8f",
+    "residual_norm": ".3e",
+    "n_parameters": ",",
+    "n_determinants": ",",
+}
 
 
 def _row(cells: list[str]) -> None:
@@ -23,15 +33,42 @@ def _run(name: str, index: int, device: str, seed: int) -> Answer:
         return pool.submit(measure, name, index, device, seed).result()
 
 
-def _repeated(name: str, index: int, options: argparse.Namespace) -> Answer:
-    """The run with the highest energy among several seeds, or else the one with the median time."""
-    side = CASES[name].sides[index]
-    if side.is_seeded:
-        return max(
-            (_run(name, index, options.device, seed) for seed in range(options.seeds)), key=lambda run: run["energy"]
-        )
-    runs = [_run(name, index, options.device, 0) for _ in range(1 if side.is_slow else options.repeats)]
+def _measure_case(name: str, options: argparse.Namespace) -> list[Answer | str]:
+    """For each side, the run with the highest energy among the seeds, or else the one with the median time; or the
+    module that it lacks. The sides take turns, so that a slow spell of the machine falls on all of them."""
+    sides = CASES[name].sides
+    counts = [options.seeds if side.is_seeded else 1 if side.is_slow else options.repeats for side in sides]
+    runs: list[list[Answer]] = [[] for _ in sides]
+    missing = {}
+    for turn, (index, side) in itertools.product(range(max(counts)), enumerate(sides)):
+        if turn < counts[index] and index not in missing:
+            try:
+                runs[index].append(_run(name, index, options.device, turn * side.is_seeded))
+            except ModuleNotFoundError as error:
+                missing[index] = str(error.name)
+    return [missing.get(index) or _representative(runs[index], side.is_seeded) for index, side in enumerate(sides)]
+
+
+def _representative(runs: list[Answer], is_seeded: bool) -> Answer:
+    if is_seeded:
+        return max(runs, key=lambda run: run["energy"])
     return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
+
+
+def _print_case(name: str, answers: list[Answer | str]) -> None:
+    ours = answers[0]
+    assert not isinstance(ours, str)
+    for side, answer in zip(CASES[name].sides, answers, strict=True):
+        if isinstance(answer, str):
+            _row(["", side.name, f"skipped: {answer} is not installed", *[""] * (len(_COLUMNS) - 3)])
+            continue
+        values = answer | {"ratio": answer["seconds"] / ours["seconds"]}
+        cells = [format(values[key], spec) if key in values else "" for key, spec in _FORMATS.items()]
+        if answer.get("energy_error"):
+            cells[3] = f"{answer['energy']:.4f} ± {answer['energy_error']:.4f}"
+        if answer.get("energy_pt2"):
+            cells[3] += f"; with PT2 {answer['energy_pt2']:.6f}"
+        _row([name * (answer is ours), side.name + " (not converged)" * (not answer.get("converged", True)), *cells])
 
 
 def _print_operations(device: str) -> None:
@@ -63,31 +100,7 @@ def main() -> None:
     _row(_COLUMNS)
     _row(["---"] * len(_COLUMNS))
     for name in [case for chosen in options.cases or CASES for case in GROUPS.get(chosen, [chosen])]:
-        for index, side in enumerate(CASES[name].sides):
-            try:
-                answer = _repeated(name, index, options)
-            except ModuleNotFoundError as error:
-                _row(["", side.name, f"skipped: {error.name} is not installed", *[""] * (len(_COLUMNS) - 3)])
-                continue
-            if index == 0:
-                our_seconds = answer["seconds"]
-            answer["ratio"] = answer["seconds"] / our_seconds
-            formats = {
-                "seconds": ".3g",
-                "ratio": ".3g",
-                "peak": ".2f",
-                "energy": ".8f",
-                "residual_norm": ".3e",
-                "n_parameters": ",",
-                "n_determinants": ",",
-            }
-            cells = [format(answer[key], spec) if key in answer else "" for key, spec in formats.items()]
-            label = side.name + ("" if answer.get("converged", True) else " (not converged)")
-            if answer.get("energy_error"):
-                cells[3] = f"{answer['energy']:.4f} ± {answer['energy_error']:.4f}"
-            if answer.get("energy_pt2"):
-                cells[3] += f"; with PT2 {answer['energy_pt2']:.6f}"
-            _row([name if index == 0 else "", label, *cells])
+        _print_case(name, _measure_case(name, options))
 
 
 if __name__ == "__main__":

@@ -55,7 +55,10 @@ def _selected_growth(make_model: Callable[[ft.Sector], ft.Ansatz], **options: An
     spaces = [ft.spaces.Selected(size, renew_every=2) for size in (2000, 20000)]
     return Case(
         _LI2O,
-        [Side(f"size={space.size}", trained(make_model, space=space, max_steps=16, **options)) for space in spaces],
+        [
+            Side(f"size={space.size}", trained(make_model, space=space, max_steps=16, **options), is_slow=True)
+            for space in spaces
+        ],
     )
 
 
@@ -90,11 +93,13 @@ AGAINST_PEERS = {
         _N2["sto-3g"],
         [
             Side("rbm", rbm.our_step),
-            Side("NetKet", rbm.netket_step),
+            Side("NetKet", rbm.netket_step, is_slow=True),
             Side("rbm in D2h", partial(rbm.our_step, symmetry=True)),
         ],
     ),
-    "rbm_local_li2o": Case(_LI2O, [Side("rbm", rbm.our_local_energies), Side("NetKet", rbm.netket_local_energies)]),
+    "rbm_local_li2o": Case(
+        _LI2O, [Side("rbm", rbm.our_local_energies), Side("NetKet", rbm.netket_local_energies, is_slow=True)]
+    ),
     "orbitals_n2_dz": Case(
         _N2["cc-pvdz"],
         [Side("ap1rog", trained(A.AP1roG, optimize_orbitals=True)), Side("PyBEST", peers.pybest_ap1rog, is_slow=True)],
