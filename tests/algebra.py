@@ -97,6 +97,7 @@ def hamiltonian_operator(ham):
 
 def hamiltonian_matrix(ham, rows, columns=None):
     operator = hamiltonian_operator(ham)
-    images = [apply(operator, {det: 1.0}) for det in rows]
+    # A term that annihilates an empty orbital gives nothing.
+    images = [apply([term for term in operator if all(p in det for p in term[2])], {det: 1.0}) for det in rows]
     matrix = [[image.get(det, 0.0) for det in columns or rows] for image in images]
     return torch.tensor(matrix, dtype=torch.float64)

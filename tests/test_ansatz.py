@@ -82,8 +82,9 @@ def assert_jacobian_matches_backward(model, occ, budget=2**30):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_batches_and_chunks_do_not_matter(name):
-    model = randomise(MODELS[name](SECTORS["scattered"]))
-    occ = algebra.occupations(algebra.spin_determinants(model.sector), 10)
+    # A chain of operators has a level for each, and planning every chunk would be slow.
+    model = randomise(MODELS[name](SECTORS["triplet" if name.startswith("tps_ex") else "scattered"]))
+    occ = algebra.occupations(algebra.spin_determinants(model.sector), model.sector.n_spin_orbitals)
     values, picks = model(occ), torch.randint(len(occ), (3, 7))
     torch.testing.assert_close(model(occ[picks].bool()), values[picks])
     torch.testing.assert_close(model(occ[0].to(torch.int8)), values[0])

@@ -21,11 +21,6 @@ def choices(group):
     return sorted(path.stem for path in (ROOT / "configs" / group).glob("*.yaml"))
 
 
-def fanci(*arguments, **environment):
-    command = [sys.executable, "-m", "fanci_torch", *arguments]
-    return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
-
-
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -171,10 +166,10 @@ def test_mistakes_are_explained(overrides, message):
     assert not list(Path().rglob("result.json"))
 
 
-def test_a_mistyped_key_shows_no_traceback():
-    run = fanci("trainer.sead=1")
-    assert run.returncode == 1
-    assert "Did you mean seed" in run.stderr and "Traceback" not in run.stderr
+def test_a_mistyped_key_shows_no_traceback(command):
+    run = command("fanci trainer.sead=1")
+    assert run.code == 1
+    assert "Did you mean seed" in run.err and "Traceback" not in run.err
 
 
 def test_the_wheel_runs_outside_the_checkout_with_all_its_configs():
@@ -191,8 +186,8 @@ def test_the_wheel_runs_outside_the_checkout_with_all_its_configs():
     assert json.loads(Path("run/result.json").read_text())["converged"]
 
 
-def test_help_lists_the_choices_with_examples():
-    output = fanci("--help").stdout
+def test_help_lists_the_choices_with_examples(command):
+    output = command("fanci --help").out
     assert "fanci system=h2o system.basis=6-31g ansatz=ccsd" in output
     for group in ("system", "ansatz", "space", "loss", "optimizer"):
         assert f"{group}: {', '.join(choices(group))}" in output

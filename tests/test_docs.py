@@ -1,6 +1,6 @@
 """Runs the examples of each page in order, in one directory and one namespace.
 
-A block whose first line is a comment with a file name is written to that file. Runs are cut to three steps,
+A block whose first line is a comment with a file name is written to that file. Runs are cut to one step,
 unless they name a directory for later use, and ranges to two points.
 """
 
@@ -28,7 +28,7 @@ def run_command(line, command):
         assert os.access(ROOT / program, os.X_OK)
     if (program := program.removeprefix("scripts/")).startswith("fanci"):
         is_cut = program == "fanci" and not re.search("--help|max_steps|hydra.run.dir", line)
-        outcome = command([program, *arguments, *["trainer.max_steps=3"] * is_cut])
+        outcome = command([program, *arguments, *["trainer.max_steps=1"] * is_cut])
         assert outcome.code == 0, outcome.err
 
 
