@@ -22,6 +22,9 @@ def without_tracebacks() -> Iterator[None]:
         yield
     except FanciError as error:
         sys.exit(f"Error: {error}")
+    except BrokenPipeError:
+        # The reader, such as `head`, has seen enough.
+        sys.exit(141)
     except OSError as error:
         sys.exit(f"Error: {error}\nCheck the permissions and the free space, or choose another directory.")
     except KeyboardInterrupt:
