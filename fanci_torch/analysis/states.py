@@ -10,11 +10,11 @@ from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.space import members
 from fanci_torch.errors import IncompatibleError
-from fanci_torch.hamiltonian.action import excitation_energies, hamiltonian_block
+from fanci_torch.hamiltonian.action import hamiltonian_block
 from fanci_torch.hamiltonian.connections import Connections
 from fanci_torch.hamiltonian.density import Density, density_between
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.hamiltonian.scattering import scatter
+from fanci_torch.hamiltonian.scattering import product_within
 from fanci_torch.losses.base import Problem
 from fanci_torch.memory import CPU, DEFAULT_BUDGET
 from fanci_torch.training.monte_carlo import SampledEnergy, local_energies
@@ -52,11 +52,7 @@ class ListedState:
         if support._is_full and self._is_whole:
             product = hamiltonian_block(ham, support, None, CPU, state.dtype, DEFAULT_BUDGET).apply(state)
         else:
-            product = excitation_energies(ham, self.rows) * state
-            for targets, sums in scatter(ham, self.rows, state, DEFAULT_BUDGET):
-                where = self.rows.find(targets.bits)
-                product.index_add_(0, where[where >= 0], sums[where >= 0])
-                outside += float(sums[where < 0].abs().square().sum())
+            product, outside = product_within(ham, self.rows, state, DEFAULT_BUDGET)
         mean = torch.vdot(state, product).real
         return ham.reference_energy + float(mean), outside + float((product - mean * state).abs().square().sum())
 

@@ -117,9 +117,7 @@ class Hamiltonian:
 
     def _diagonal(self, occ: Tensor) -> Tensor:
         """(n,): <m|H|m> for the rows m of `occ` (n, 2K)."""
-        linear, quadratic = self._diagonal_form
-        occ = as_numbers(occ)
-        return self.core_energy + torch.addmm(linear, occ, quadratic, alpha=0.5).mul_(occ).sum(1)
+        return self.core_energy + diagonal_energies(occ, self._diagonal_form)
 
     @cached_property
     def _diagonal_form(self) -> tuple[Tensor, Tensor]:
@@ -136,6 +134,18 @@ def diagonal_form(one_body: Sequence[Tensor], two_body: Sequence[Tensor]) -> tup
     beta = beta - torch.einsum("pqqp->pq", two_body[2])
     quadratic = torch.cat([torch.cat([alpha, mixed], dim=1), torch.cat([mixed.T, beta], dim=1)])
     return torch.cat([block.diagonal() for block in one_body]), quadratic
+
+
+def diagonal_energies(occ: Tensor, form: tuple[Tensor, Tensor]) -> Tensor:
+    """(n,): <m|H|m> less the core energy, for the rows m of `occ` (n, 2K) and a `diagonal_form`."""
+    occ = as_numbers(occ)
+    return torch.addmm(form[0], occ, form[1], alpha=0.5).mul_(occ).sum(1)
+
+
+def fock_of(occ: Tensor, one_body: Sequence[Tensor], two_body: Sequence[Tensor]) -> Tensor:
+    """(2, K, K): h and the field of the determinant `occ` (2K,)."""
+    fields = [occ.double() @ terms for terms in mean_field_terms(two_body)]
+    return torch.stack([h + field.view_as(h) for h, field in zip(one_body, fields, strict=True)])
 
 
 def mean_field_terms(two_body: Sequence[Tensor]) -> list[Tensor]:

@@ -42,8 +42,7 @@ def follow(ham: Hamiltonian, orbitals: Orbitals, sector: Sector) -> Hamiltonian 
     if overlap is None:
         return None
     rotation, labels = torch.zeros_like(overlap), ham.sector.irrep_labels().view(2, -1)[: len(overlap)].clone()
-    before = sector.reference.view(2, -1)
-    before = (2 * before[0] + before[1])[None] if ham._is_restricted else before
+    before = shells(ham, sector)
     for spin, (now, then, degenerate) in enumerate(zip(shells(ham), before, _degenerate_sets(ham), strict=True)):
         if not now.sort().values.equal(then.sort().values):
             return None

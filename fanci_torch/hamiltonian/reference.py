@@ -8,7 +8,7 @@ from torch import Tensor
 from fanci_torch.determinants.explicit import spell_out
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError
-from fanci_torch.hamiltonian.hamiltonian import Hamiltonian, diagonal_form, mean_field_terms
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian, diagonal_energies, diagonal_form, fock_of
 from fanci_torch.hamiltonian.rotation import groups
 from fanci_torch.memory import CPU
 
@@ -23,11 +23,11 @@ def find_reference(sector: Sector, one_body: Sequence[Tensor], two_body: Sequenc
     first, restricted = sector.reference.view(2, -1), two_body[0] is two_body[2]
     if irrep in (None, sector.irrep) and _is_self_consistent(first.double(), one_body, two_body, restricted):
         return sector.reference
-    linear, quadratic = diagonal_form(one_body, two_body)
-    by_energy = first.gather(1, linear.view(2, -1).argsort(dim=1, stable=True).argsort(dim=1))
+    form = diagonal_form(one_body, two_body)
+    by_energy = first.gather(1, form[0].view(2, -1).argsort(dim=1, stable=True).argsort(dim=1))
 
     def cost(occ: Tensor) -> Tensor:
-        energy = (occ * (linear + 0.5 * occ.double() @ quadratic)).sum(-1)
+        energy = diagonal_energies(torch.atleast_2d(occ), form)
         return energy if irrep is None else energy + 1e4 * (sector.irrep_of(occ) != irrep)
 
     found = []
@@ -36,13 +36,12 @@ def find_reference(sector: Sector, one_body: Sequence[Tensor], two_body: Sequenc
             occ = swaps[costs.argmin()]
         found.append(occ)
     best = found[1] if cost(found[1]) < cost(found[0]) - 1e-8 else found[0]
-    return best if irrep is None else _with_irrep(sector, best, irrep, (linear, quadratic))
+    return best if irrep is None else _with_irrep(sector, best, irrep, form)
 
 
 def _is_self_consistent(occ: Tensor, one_body: Sequence[Tensor], two_body: Sequence[Tensor], restricted: bool) -> bool:
     """Whether `occ` (2, K) has no orbital gradient and fills the lowest levels of its own Fock operator."""
-    fields = mean_field_terms(two_body)
-    fock = torch.stack([h + (occ.flatten() @ field).view_as(h) for h, field in zip(one_body, fields, strict=True)])
+    fock = fock_of(occ.flatten(), one_body, two_body)
     emptier = occ[:, :, None] - occ[:, None, :]
     gradient, levels = fock * emptier, fock.diagonal(dim1=1, dim2=2)
     is_aufbau = (emptier * (levels[:, :, None] - levels[:, None, :]) <= 0).all()
@@ -78,14 +77,14 @@ def choose_state(ham: Hamiltonian, reference: object, irrep: int | str | None) -
     label = sector.irrep_label(names.get(str(irrep).lower(), str(irrep)))
     if reference is not None and label != sector.irrep:
         raise InputError(f"The given reference has irrep {sector.irrep_name}, not {irrep}.\nLeave one of the two out.")
-    return ham.with_reference(_with_irrep(sector, sector.reference, label, diagonal_form(ham.one_body, ham.two_body)))
+    return ham.with_reference(_with_irrep(sector, sector.reference, label, ham._diagonal_form))
 
 
 def _with_irrep(sector: Sector, occ: Tensor, irrep: int, form: tuple[Tensor, Tensor]) -> Tensor:
     """The lowest of the determinants of `irrep` that the fewest moves reach from `occ`."""
     reached = occ[None]
     for _ in range(4):
-        irreps, energies = sector.irrep_of(reached), (reached * (form[0] + 0.5 * reached.double() @ form[1])).sum(1)
+        irreps, energies = sector.irrep_of(reached), diagonal_energies(reached, form)
         lowest = [reached[group[energies[group].round(decimals=9).argmin()]] for group in groups(irreps)]
         if found := [row for row in lowest if sector.irrep_of(row) == irrep]:
             return found[0]

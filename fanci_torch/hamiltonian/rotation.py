@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from fanci_torch.determinants.sector import Sector
-from fanci_torch.hamiltonian.hamiltonian import Hamiltonian, mean_field_terms
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian, fock_of
 from fanci_torch.memory import CPU
 
 
@@ -56,13 +56,15 @@ def relabelled(sector: Sector, reference: Tensor, irreps: Tensor | None) -> Sect
 
 def fock_matrices(ham: Hamiltonian) -> Tensor:
     """(2, K, K): h and the field of the reference determinant."""
-    fields = [ham.sector.reference.double() @ terms for terms in mean_field_terms(ham.two_body)]
-    return torch.stack([h + field.view_as(h) for h, field in zip(ham.one_body, fields, strict=True)])
+    return fock_of(ham.sector.reference, ham.one_body, ham.two_body)
 
 
-def shells(ham: Hamiltonian) -> Tensor:
-    """(1 or 2, K): a number for each orbital. Mixing those that share it leaves the reference as it is."""
-    reference = ham.sector.reference.view(2, -1)
+def shells(ham: Hamiltonian, sector: Sector | None = None) -> Tensor:
+    """(1 or 2, K): a number for each orbital. Mixing those that share it leaves the reference as it is.
+
+    The reference is that of `sector`, if one is given.
+    """
+    reference = (sector or ham.sector).reference.view(2, -1)
     return (2 * reference[0] + reference[1])[None] if ham._is_restricted else reference
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.hamiltonian.action import excitation_energies
 from fanci_torch.hamiltonian.connections import Connections, count_connections
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 
@@ -36,3 +37,13 @@ def scatter(
             kept_terms.append(terms[keep])
         targets, where = BitSet.with_inverse(torch.cat(kept_bits), rows.n_bits)
         yield targets, values.new_zeros(len(targets)).index_add_(0, where, torch.cat(kept_terms))
+
+
+def product_within(ham: Hamiltonian, rows: BitSet, state: Tensor, budget: int) -> tuple[Tensor, float]:
+    """(H - E_ref)|state> on the `rows`, and the squared norm of what falls outside them."""
+    product, outside = excitation_energies(ham, rows) * state, 0.0
+    for targets, sums in scatter(ham, rows, state, budget):
+        where = rows.find(targets.bits)
+        product.index_add_(0, where[where >= 0], sums[where >= 0])
+        outside += float(sums[where < 0].abs().square().sum())
+    return product, outside

@@ -5,7 +5,7 @@ import warnings
 import torch
 
 from fanci_torch.hamiltonian.action import excitation_energies
-from fanci_torch.hamiltonian.scattering import scatter
+from fanci_torch.hamiltonian.scattering import product_within, scatter
 from fanci_torch.losses.base import Objective
 
 
@@ -23,10 +23,7 @@ def corrected_energy(objective: Objective) -> float:
     if block.rows is block.columns:
         product = block.apply(values).to(state)
     else:
-        product = diagonal * state
-        for targets, sums in scatter(ham, rows, state, problem.budget):
-            where = rows.find(targets.bits)
-            product.index_add_(0, where[where >= 0], sums[where >= 0])
+        product, _ = product_within(ham, rows, state, problem.budget)
     energy = torch.vdot(state, product).real
     total = _second_order(product - energy * state, diagonal - energy)
     if not problem.space._is_full:
