@@ -7,21 +7,15 @@ that they need, and each of those once.
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from fanci_torch.determinants.bits import count_ones, pack, padded_positions, sign_of, take_rows, unpack
+from fanci_torch.determinants.bits import count_ones, pack, sign_of, take_rows
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.kernels.recursion import Level, Recursion
-from fanci_torch.memory import require_memory
-
-# Small enough for the temporaries of the search to stay in cache.
-_STATES_AT_ONCE = 2**13
-# At the peak of planning, with room for the levels that follow.
-_BYTES_PER_EDGE = 400
+from fanci_torch.kernels.removals import Removals, removals
 
 
 def plan_exponential(operators: OperatorTable, occ: Tensor) -> Recursion:
@@ -34,7 +28,7 @@ def plan_exponential(operators: OperatorTable, occ: Tensor) -> Recursion:
     graph = _Graph(operators.n_modes)
     output = graph.request(pack(flips), count_ones(flips))
     while level := graph.highest_level():
-        edges = _removals(operators, graph.close(level), anchored=True)
+        edges = removals(operators, graph.close(level), anchored=True)
         if operators.fermionic and level % 2 == 0:
             # The sum of the odd operators squares to zero, so a partition holds at most one of them.
             edges = edges.where(edges.parent_size & 1 == 0)
@@ -56,7 +50,7 @@ def plan_product(
     output = graph.request(pack(flips), lengths)
     sizes = operators.sizes.unique().tolist() or [0]
     while level := graph.highest_level():
-        edges = _removals(operators, graph.close(level), anchored=False)
+        edges = removals(operators, graph.close(level), anchored=False)
         edges = edges.where(
             ((level - 1) * sizes[0] <= edges.parent_size) & (edges.parent_size <= (level - 1) * sizes[-1])
         )
@@ -78,68 +72,10 @@ def plan_chain(operators: OperatorTable, occ: Tensor) -> Recursion:
     while level := graph.highest_level():
         own = operators.flips[-level]
         choices = OperatorTable(torch.stack([torch.zeros_like(own), own]), operators.vacuum)
-        edges = _removals(choices, graph.close(level), anchored=False)
+        edges = removals(choices, graph.close(level), anchored=False)
         edges = edges.where(~(edges.parent_bits & out_of_reach[-level]).any(1).bool())
         graph.connect(level, edges, torch.full_like(edges.operator, level - 1), edges.operator)
     return graph.finish(output, sign_of(operators.state_is_odd(flips)))
-
-
-class _Removals(NamedTuple):
-    child: Tensor
-    operator: Tensor
-    odd: Tensor
-    parent_bits: Tensor
-    parent_size: Tensor
-
-    def where(self, keep: Tensor) -> "_Removals":
-        return self if keep.all() else _Removals(*(column[keep] for column in self))
-
-
-def _removals(operators: OperatorTable, states: Tensor, anchored: bool) -> _Removals:
-    """Every operator whose modes lie within each of the states (n, W), found by walking the trie."""
-    device = states.device
-    successor, ends_here = operators.trie.successor.to(device), operators.trie.operator.to(device)
-    operator_bits, operator_odd, operator_sizes = (
-        t.to(device) for t in (operators.bits, operators.odd, operators.sizes)
-    )
-    found, n_edges = [], 0
-    for start in range(0, len(states), _STATES_AT_ONCE):
-        bits = states[start : start + _STATES_AT_ONCE]
-        modes = padded_positions(unpack(bits, operators.n_modes)).int()
-        sizes, state = count_ones(modes < operators.n_modes), torch.arange(len(modes), device=device)
-        node, swaps = torch.ones_like(state, dtype=torch.int32), torch.zeros_like(state)
-        for depth in range(max(operators.trie.depths) + 1):
-            if depth:
-                # The operator's modes ascend, so its next one lies no earlier than this in the state.
-                choices = (
-                    modes[:, :1]
-                    if anchored and depth == 1
-                    else modes[:, depth - 1 :].contiguous().index_select(0, state)
-                )
-                links = choices.add(node[:, None], alpha=successor.shape[1])
-                reached = successor.view(-1).index_select(0, links.flatten()).view(links.shape)
-                walker, skipped = reached.nonzero(as_tuple=True)
-                # The mode moves left past the state's modes that are not yet taken.
-                swaps = swaps.index_select(0, walker).add_(skipped)
-                state = state.index_select(0, walker)
-                node = reached.flatten().index_select(0, skipped.add(walker, alpha=links.shape[1]))
-            if depth not in operators.trie.depths:
-                continue
-            operator = ends_here.index_select(0, node)
-            done = (operator >= 0).nonzero()[:, 0]
-            child, operator, passed = (column.index_select(0, done) for column in (state, operator, swaps))
-            odd = ((passed & 1).bool() & operators.fermionic) ^ operator_odd.index_select(0, operator)
-            parent_bits = take_rows(bits, child) ^ take_rows(operator_bits, operator)
-            parent_size = sizes.index_select(0, child) - operator_sizes.index_select(0, operator)
-            found.append((child + start, operator, odd, parent_bits, parent_size))
-            n_edges += len(done)
-            require_memory(
-                _BYTES_PER_EDGE * n_edges, "The recursion", "Use fewer operators or a smaller space.", device
-            )
-    edges = _Removals(*(torch.cat(column) for column in zip(*found, strict=True)))
-    if operators.blockers is None:
-        return edges
-    return edges.where(~(edges.parent_bits & pack(operators.blockers).to(device)[edges.operator]).any(1).bool())
 
 
 class _Graph:
@@ -171,7 +107,7 @@ class _Graph:
         self._sizes[level] = len(distinct)
         return distinct.bits
 
-    def connect(self, level: int, edges: _Removals, parent_levels: Tensor, weight: Tensor) -> None:
+    def connect(self, level: int, edges: Removals, parent_levels: Tensor, weight: Tensor) -> None:
         parent = self.request(edges.parent_bits, parent_levels)
         self._edges[level] = (edges.child, parent, 2 * weight + edges.odd)
 
