@@ -7,7 +7,7 @@ import torch
 
 from definitions import character, sign_of, splits
 from fanci_torch.kernels.elimination import determinant, pfaffian
-from fanci_torch.kernels.immanant import plan_immanant
+from fanci_torch.kernels.immanant import Immanants
 from fanci_torch.kernels.log_cosh import sum_log_cosh
 from fanci_torch.kernels.lu import lu_determinant
 
@@ -65,7 +65,7 @@ def test_large_matrices():
 @pytest.mark.parametrize("partition", [[1], [5], [4, 1], [3, 2], [3, 1, 1], [2, 2, 1], [2, 1, 1, 1], [1] * 5], ids=str)
 def test_immanants(partition):
     matrix = torch.randn(sum(partition), sum(partition), dtype=torch.float64)
-    value = plan_immanant(partition, torch.device("cpu")).evaluate(matrix.flatten())[0]
+    value = Immanants(partition, torch.arange(len(matrix))[None]).evaluate(matrix)[0]
     torch.testing.assert_close(value, leibniz(matrix, lambda p: character(partition, p)))
 
 

@@ -13,7 +13,7 @@ from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import IncompatibleError, InputError, require_choice, require_int
 from fanci_torch.kernels.elimination import minors, pfaffian_minors
-from fanci_torch.kernels.immanant import plan_immanant
+from fanci_torch.kernels.immanant import Immanants
 from fanci_torch.kernels.planning import plan_exponential, plan_product
 from fanci_torch.kernels.recursion import Recursion
 from fanci_torch.memory import CPU, require_memory
@@ -31,6 +31,7 @@ _FORMS: dict[str, tuple[bool, bool, int | None]] = {
     "hyperpfaffian": (True, True, None),
     "hyperhafnian": (True, False, None),
 }
+_Plan = Tensor | Recursion | Immanants
 
 
 class Polynomial(Ansatz):
@@ -98,11 +99,11 @@ class Polynomial(Ansatz):
             raise InputError(f"partition is for form=immanant, and must list parts that sum to {self._count}.")
         return list(partition)
 
-    def _plan(self, occ: Tensor) -> Tensor | Recursion:
-        if self.form in ("determinant", "pfaffian", "immanant"):
-            if self.form == "immanant":
-                self._cycle_covers = plan_immanant(self._partition, occ.device)
+    def _plan(self, occ: Tensor) -> _Plan:
+        if self.form in ("determinant", "pfaffian"):
             return positions(occ, self._count)
+        if self.form == "immanant":
+            return Immanants(self._partition, positions(occ, self._count))
         if self._splits:
             return plan_exponential(self._table, occ)
         inner = occ.new_ones((len(occ), self._table.n_modes - occ.shape[1]))
@@ -111,19 +112,21 @@ class Polynomial(Ansatz):
         swaps = math.comb(self._count, 2) * math.comb(self._order - 1, 2) * self._table.fermionic
         return Recursion(plan.levels, plan.output, plan.sign * (-1) ** swaps)
 
-    def _evaluate(self, plan: Tensor | Recursion) -> Tensor:
+    def _evaluate(self, plan: _Plan) -> Tensor:
         weights = self.coefficients
+        if isinstance(plan, Immanants):
+            return plan.evaluate(weights)
         if isinstance(plan, Recursion):
             return plan.evaluate(weights.flatten())
         if self.form == "pfaffian":
             size = self.sector.n_spin_orbitals
             first, second = torch.triu_indices(size, size, 1, device=plan.device)
             return pfaffian_minors(weights, first * size + second, size, plan)
-        if self.form == "determinant":
-            return minors(weights, plan)
-        return self._cycle_covers.evaluate(weights[:, plan.T].flatten(0, 1))[0]
+        return minors(weights, plan)
 
-    def _jacobian(self, plan: Tensor | Recursion) -> Jacobian:
+    def _jacobian(self, plan: _Plan) -> Jacobian:
+        if isinstance(plan, Immanants):
+            return holomorphic(self.coefficients, plan.derivatives(self.coefficients))
         if isinstance(plan, Recursion):
             return holomorphic(self.coefficients, plan.jacobian(self.coefficients.flatten()))
         return autograd_jacobian(self, plan)

@@ -7,13 +7,35 @@ a rim hook of its length from the shape, which is the Murnaghan-Nakayama rule fo
 from collections.abc import Iterator, Sequence
 
 import torch
+from torch import Tensor
 
 from fanci_torch.kernels.recursion import Level, Recursion
 
 _Node = tuple[frozenset[int], int, int, frozenset[int]]
 
 
-def plan_immanant(partition: Sequence[int], device: torch.device) -> Recursion:
+class Immanants:
+    """The immanants of the `columns` (n, N) of a matrix (N, M)."""
+
+    def __init__(self, partition: Sequence[int], columns: Tensor) -> None:
+        self._covers, self._columns = _cycle_covers(partition, columns.device), columns
+
+    def evaluate(self, matrix: Tensor) -> Tensor:
+        """(n,)."""
+        return self._covers.evaluate(matrix[:, self._columns.T].flatten(0, 1))[0]
+
+    def derivatives(self, matrix: Tensor) -> Tensor:
+        """(n, N, M). Each immanant has its own copy of its columns, so one backward pass gives them all."""
+        with torch.enable_grad():
+            copies = matrix.detach()[:, self._columns.T].requires_grad_()
+            (slopes,) = torch.autograd.grad(self._covers.evaluate(copies.flatten(0, 1)).real.sum(), copies)
+        slopes = slopes.conj().permute(2, 0, 1)
+        return slopes.new_zeros((len(slopes), *matrix.shape)).scatter_(
+            2, self._columns[:, None].expand_as(slopes), slopes
+        )
+
+
+def _cycle_covers(partition: Sequence[int], device: torch.device) -> Recursion:
     """A recursion with one output, whose weights are the flattened matrix."""
     size = sum(partition)
     # A shape is kept as its first-column hook lengths; removing a rim hook lowers one of them.
