@@ -9,6 +9,7 @@ from cases import MODELS, SECTORS, A, ci_vector, exact, hamiltonian, randomise, 
 from definitions import state_of
 from fanci_torch.ansatz.amplitudes import Amplitudes
 from fanci_torch.ansatz.factored import Factored
+from fanci_torch.ansatz.parameters import cast
 from fanci_torch.ansatz.tangents import Tangents
 from fanci_torch.optim import SR
 
@@ -74,6 +75,36 @@ def test_amplitudes_stay_in_range_at_100_spin_orbitals(make):
         gradient.isfinite().all()
         for gradient in torch.autograd.grad(values.abs().log().sum(), list(model.parameters()))
     )
+
+
+@pytest.mark.parametrize(
+    ("sector", "space", "dtype"),
+    [
+        (ft.Sector(7, 3, 4), ft.spaces.Full(), torch.float64),
+        (ft.Sector(7, 3, 4), ft.spaces.Full(), torch.float32),
+        (ft.Sector(8, 4, 4, reference=[0, 1] * 8, irreps=[0, 1] * 4), ft.spaces.Full(), torch.complex128),
+        (ft.Sector(67, 3, 3), ft.spaces.CAS(7, 6), torch.float64),
+    ],
+    ids=["full", "single", "symmetric", "three words"],
+)
+def test_an_rbm_on_a_table_of_strings_equals_its_formula(sector, space, dtype):
+    occ = space.occupations(sector)
+    # In any order, with repeats, and with or without the reference.
+    occ = occ[torch.randint(len(occ), (1500,))]
+    model = A.RBM(sector, density=1, is_complex=dtype.is_complex, decay=1.0, noise=0.2)
+    cast(model, dtype)
+    with torch.device("meta"):
+        assert model._plan(occ)[1] is not None
+        values = model(occ)
+    x, (weight, bias) = (occ.long() - sector.reference).to(dtype), model.hidden.parameters()
+    expected = (x @ model.visible).exp() * ((bias + x @ weight.T).cosh() / bias.cosh()).prod(1)
+    weights = torch.randn_like(values)
+    torch.testing.assert_close(values, expected, rtol=200 * torch.finfo(dtype).eps, atol=0)
+    found, wanted = (
+        torch.cat([part.flatten() for part in torch.autograd.grad((weights @ side).real, list(model.parameters()))])
+        for side in (values, expected)
+    )
+    assert (found - wanted).norm() < 200 * torch.finfo(dtype).eps * wanted.norm()
 
 
 class Tied(nn.Module):

@@ -10,6 +10,7 @@ from fanci_torch.ansatz.mlp import excitation_pattern
 from fanci_torch.ansatz.parameters import model_dtype
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError, require_int, require_real
+from fanci_torch.kernels.cosh_grid import CoshGrid
 from fanci_torch.kernels.log_cosh import sum_log_cosh
 from fanci_torch.memory import CPU
 
@@ -51,11 +52,15 @@ class RBM(Ansatz):
             parameter.data.normal_(std=require_real("noise", noise, 0))
         self.visible = nn.Parameter(require_real("decay", decay) * (sector.reference.double() - 0.5).to(dtype))
 
-    def _plan(self, occ: Tensor) -> Tensor:
-        return excitation_pattern(self.sector, occ)
+    def _plan(self, occ: Tensor) -> tuple[Tensor, CoshGrid | None]:
+        change = excitation_pattern(self.sector, occ)
+        # Sorting by strings pays over the many passes of training, and not over the single one of a local energy.
+        return change, CoshGrid.of(change) if torch.is_grad_enabled() else None
 
-    def _evaluate(self, plan: Tensor) -> Tensor:
-        change = plan.to(self.visible.dtype)
+    def _evaluate(self, plan: tuple[Tensor, CoshGrid | None]) -> Tensor:
+        if plan[1]:
+            return plan[1].evaluate(self.visible, self.hidden.weight, self.hidden.bias)
+        change = plan[0].to(self.visible.dtype)
         logarithm, at_reference = (
             sum_log_cosh(inputs, self.hidden.weight, self.hidden.bias)
             for inputs in (change, change.new_zeros((1, change.shape[1])))
@@ -63,8 +68,8 @@ class RBM(Ansatz):
         return (change @ self.visible + logarithm - at_reference).exp()
 
     @torch.no_grad()
-    def _jacobian(self, plan: Tensor) -> Jacobian:
-        change, values = plan.to(self.visible.dtype), self._evaluate(plan)[:, None]
+    def _jacobian(self, plan: tuple[Tensor, CoshGrid | None]) -> Jacobian:
+        change, values = plan[0].to(self.visible.dtype), self._evaluate(plan)[:, None]
         slopes = values * self.hidden(change).tanh()
         blocks = layer_jacobian({self.hidden: Factored(slopes[:, None], change[:, None])})
         blocks |= holomorphic(self.hidden.bias, slopes - values * self.hidden.bias.tanh())
