@@ -93,6 +93,30 @@ def test_string_block_equals_pyscf(name, method):
     np.testing.assert_allclose(ci_vector(image), pyscf_sigma(ham, ci_vector(model)), atol=1e-10)
 
 
+def test_a_symmetry_without_labels_leaves_a_matrix_sparse_enough_to_store():
+    labelled = hamiltonian("n2")
+    ham = ft.Hamiltonian(ft.Sector(10, 7, 7), labelled.one_body, labelled.two_body, labelled.core_energy)
+    dense = random_hamiltonian(ham.sector)
+    for own, many_products in [(ham, False), (dense, True)]:
+        assert isinstance(hamiltonian_block(own, Full(), None, CPU, torch.float64, 2**30, many_products), StringBlock)
+    block = hamiltonian_block(ham, Full(), None, CPU, torch.float64, 2**30, many_products=True)
+    assert block._matrix.values().numel() < 100 * len(block.rows)
+    model, image = randomise(ft.ansatz.CI(ham.sector)), ft.ansatz.CI(ham.sector)
+    image.coefficients.data = block.apply(model.coefficients.data) + ham.reference_energy * model.coefficients.data
+    np.testing.assert_allclose(ci_vector(image), pyscf_sigma(ham, ci_vector(model)), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e3])
+def test_what_counts_as_rounding_error_follows_the_unit_of_energy(unit):
+    ham = random_hamiltonian(SECTORS["closed"])
+    scaled = ft.Hamiltonian(ham.sector, unit * ham.one_body[0], unit * ham.two_body[0])
+    vector = torch.randn(36, dtype=torch.float64)
+    product, expected = (
+        hamiltonian_block(h, Full(), None, CPU, vector.dtype, BUDGET).apply(vector) for h in (scaled, ham)
+    )
+    torch.testing.assert_close(product / unit, expected)
+
+
 def test_products_are_differentiable_twice():
     ham = random_hamiltonian(SECTORS["closed"])
     block = hamiltonian_block(ham, Excitation(1), Full(), CPU, torch.float64, BUDGET)

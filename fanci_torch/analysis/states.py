@@ -77,8 +77,8 @@ class SampledState:
         labels = sector.irrep_labels().view(2, -1)
         pairs = labels[:, :, None] ^ labels[:, None, :]
         # Generic values, so that no direct term cancels its exchange term.
-        values = (2 + torch.arange(sector.n_orbitals, dtype=torch.float64, device=CPU)).log()
-        values = (values[:, None] * values).exp().reciprocal()
+        points = torch.linspace(0.1, 1, sector.n_orbitals, dtype=torch.float64, device=CPU)
+        values = (points[:, None] * points).exp()
         mixed = two_electrons * values[:, :, None, None] * values
         two_body = [mixed * (pairs[a][:, :, None, None] == pairs[b]) for a, b in [(0, 0), (0, 1), (1, 1)]]
         return Hamiltonian(sector, list(values * (pairs == 0)), two_body)

@@ -16,6 +16,8 @@ from fanci_torch.memory import require_memory
 
 # Below this many elements, one sparse product beats the many small operations of the string algorithm.
 STORED_FULL_SPACE_LIMIT = 2_000_000
+# A sparse matrix with no more than this in a row multiplies faster than strings do, so it pays over many products.
+_SPARSE_ROW = 150
 # What one element takes at the peak of building a block.
 _BYTES_PER_ELEMENT = 80
 
@@ -27,6 +29,7 @@ def hamiltonian_block(
     device: torch.device,
     dtype: torch.dtype,
     budget: int,
+    many_products: bool = False,
 ) -> Block:
     """<m|H - E_ref|n> for m in `space`.
 
@@ -35,17 +38,17 @@ def hamiltonian_block(
     """
     sector, real = ham.sector, dtype.to_real()
     paired = space._is_paired and (support is None or support._is_paired)
-    n_rows, n_elements = space._estimate(sector), estimate_elements(ham, space, paired, support is None)
+    n_rows, n_elements = space._estimate(sector), _estimate_elements(ham, space, paired, support is None)
     use_strings = space._is_full and n_elements > STORED_FULL_SPACE_LIMIT
+    if use_strings and many_products and n_elements <= 8 * STORED_FULL_SPACE_LIMIT:
+        n_kept = int(n_elements * _share_that_counts(ham))
+        if n_kept <= _SPARSE_ROW * n_rows and _BYTES_PER_ELEMENT * n_kept <= budget:
+            use_strings, n_elements = False, n_kept
     if paired:
         n_bytes = 40 * n_rows * sector.n_orbitals if support is None else _BYTES_PER_ELEMENT * n_elements
     else:
         n_bytes = 16 * dtype.itemsize * n_rows if use_strings else _BYTES_PER_ELEMENT * n_elements
-    require_memory(
-        n_bytes,
-        f"The Hamiltonian on {space} with {sector}",
-        smaller_job(sector),
-    )
+    require_memory(n_bytes, f"The Hamiltonian on {space} with {sector}", smaller_job(sector))
     rows = columns = members(space, sector)
     if paired:
         return PairBlock(ham, rows, support is not None, device, real, budget)
@@ -58,7 +61,13 @@ def hamiltonian_block(
     return StoredBlock(rows, columns, matrix.to(device, real))
 
 
-def estimate_elements(ham: Hamiltonian, space: Space, paired: bool, square: bool) -> int:
+def _share_that_counts(ham: Hamiltonian) -> float:
+    """Among the integrals that the irreps allow. It is small for a lattice, or where a symmetry has no labels."""
+    share = max(int((block.abs() > ham._negligible).sum()) / block.numel() for block in set(ham.two_body))
+    return min(1.0, share * len(set(ham.sector.irreps or (0,))))
+
+
+def _estimate_elements(ham: Hamiltonian, space: Space, paired: bool, square: bool) -> int:
     sector = ham.sector
     n_rows = space._estimate(sector)
     per_row = count_connections(sector.n_orbitals, sector.n_alpha, sector.n_beta, paired)

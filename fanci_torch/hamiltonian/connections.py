@@ -47,7 +47,7 @@ def count_connections(n_orbitals: int, n_alpha: int, n_beta: int, paired: bool =
 
 
 class Connections:
-    """Lists the non-zero off-diagonal elements of rows that all have the same electrons per spin.
+    """Lists the off-diagonal elements, above rounding error, of rows that all have the same electrons per spin.
 
     Args:
         paired: the rows have seniority zero and only such columns are wanted, so whole pairs move.
@@ -116,7 +116,7 @@ class Connections:
         source, target = self._sources_and_targets(string, count)
         value = torch.einsum("pqpq->pq", self._ham.two_body[1]).contiguous()[target, source]
         pair_bit, pair_irrep = self._bit[0] | self._bit[1], self._irreps[0] ^ self._irreps[1]
-        row, move = ((value != 0) & (pair_irrep[source] == pair_irrep[target])).nonzero(as_tuple=True)
+        row, move = (self._counts(value) & (pair_irrep[source] == pair_irrep[target])).nonzero(as_tuple=True)
         return row, pair_bit[source[row, move]] | pair_bit[target[row, move]], value[row, move]
 
     @cached_property
@@ -126,7 +126,7 @@ class Connections:
     def _singles(self, occ: Tensor, moves: _Moves, spin: int, headroom: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         fock = self._ham.one_body[spin].flatten() + occ.double() @ self._mean_field[spin]
         value = fock.gather(1, moves.pair) * sign_of(moves.odd)
-        row, move = ((value != 0) & (moves.irrep == 0) & (moves.rank_change <= headroom)).nonzero(as_tuple=True)
+        row, move = (self._counts(value) & (moves.irrep == 0) & (moves.rank_change <= headroom)).nonzero(as_tuple=True)
         return row, moves.bits[row, move], value[row, move]
 
     def _same_spin(self, moves: _Moves, count: int, spin: int, headroom: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -146,7 +146,7 @@ class Connections:
         value = (_take(eri, outer + j.add(i, alpha=size**2)) - _take(eri, outer + i.add(j, alpha=size**2))) * sign_of(
             crossings
         )
-        return _doubles(row, moves, first, moves, second, value)
+        return self._doubles(row, moves, first, moves, second, value)
 
     def _opposite_spin(self, alpha: _Moves, beta: _Moves, headroom: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         allowed = alpha.irrep[:, :, None] == beta.irrep[:, None, :]
@@ -157,18 +157,20 @@ class Connections:
         value = _take(
             self._ham.two_body[1], _take(beta.pair, second).add_(_take(alpha.pair, first), alpha=self._size**2)
         )
-        return _doubles(row, alpha, first, beta, second, value)
+        return self._doubles(row, alpha, first, beta, second, value)
 
+    def _doubles(
+        self, row: Tensor, one: _Moves, first: Tensor, other: _Moves, second: Tensor, value: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The elements of the moves `first` and `second`, as flat indices, made together."""
+        if not (counts := self._counts(value)).all():
+            keep = counts.nonzero()[:, 0]
+            row, first, second, value = (column.index_select(0, keep) for column in (row, first, second, value))
+        flips = take_rows(one.bits.flatten(0, 1), first) | take_rows(other.bits.flatten(0, 1), second)
+        return row, flips, value * sign_of(_take(one.odd, first) ^ _take(other.odd, second))
 
-def _doubles(
-    row: Tensor, one: _Moves, first: Tensor, other: _Moves, second: Tensor, value: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The non-zero elements of the moves `first` and `second`, as flat indices, made together."""
-    if not value.all():
-        keep = value.nonzero()[:, 0]
-        row, first, second, value = (column.index_select(0, keep) for column in (row, first, second, value))
-    flips = take_rows(one.bits.flatten(0, 1), first) | take_rows(other.bits.flatten(0, 1), second)
-    return row, flips, value * sign_of(_take(one.odd, first) ^ _take(other.odd, second))
+    def _counts(self, value: Tensor) -> Tensor:
+        return value.abs() > self._ham._negligible
 
 
 def _take(values: Tensor, index: Tensor) -> Tensor:

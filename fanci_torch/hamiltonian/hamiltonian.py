@@ -123,6 +123,12 @@ class Hamiltonian:
     def _diagonal_form(self) -> tuple[Tensor, Tensor]:
         return diagonal_form(self.one_body, self.two_body)
 
+    @cached_property
+    def _negligible(self) -> float:
+        """The rounding error of the largest terms. Integrals that an unnamed symmetry forbids come out below it."""
+        largest = max(float(part.abs().max()) for part in self._diagonal_form)
+        return min(4 * torch.finfo(torch.float64).eps * largest, 1e-12)
+
     def __repr__(self) -> str:
         return f"Hamiltonian({self.sector})"
 

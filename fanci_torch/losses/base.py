@@ -28,8 +28,8 @@ class Problem:
     earlier: "Objective | None" = None
 
     def block(self, space: Space, support: Space | None) -> Block:
-        model = self.model
-        return hamiltonian_block(self.ham, space, support, model._device, model_dtype(model), self.budget)
+        model, dtype = self.model, model_dtype(self.model)
+        return hamiltonian_block(self.ham, space, support, model._device, dtype, self.budget, not model._is_linear)
 
 
 class Evaluation(NamedTuple):

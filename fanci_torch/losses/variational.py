@@ -102,12 +102,13 @@ class EnergyObjective(_Normalised):
 
     def evaluate(self) -> Evaluation:
         values = self.amplitudes()
-        self._norm = torch.linalg.vector_norm(values)
-        state = values / self._norm
-        self._last_state, self._norm = state.detach(), self._norm.detach()
-        energy, residual = self._energy(state)
-        # The added term is 0 and has the energy's gradient, which spares the backward pass a product with H.
-        return Evaluation(energy + 2 * torch.vdot(residual, state - state.detach()).real, energy, residual)
+        self._norm = torch.linalg.vector_norm(values.detach())
+        self._last_state = values.detach() / self._norm
+        energy, residual = self._energy(self._last_state)
+        # This has the energy's gradient, and spares the backward pass a product with H. The residual is orthogonal
+        # to the state, so the norm may be held fixed.
+        surrogate = torch.vdot(residual * (2 / self._norm), values).real
+        return Evaluation(energy + (surrogate - surrogate.detach()), energy, residual)
 
     def linearise(self) -> Linearisation:
         state, tangents = self._tangents()
