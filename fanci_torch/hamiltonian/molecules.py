@@ -104,6 +104,8 @@ def _load_ecp(name: str, symbol: str) -> Any:
 def _converge(mf: Any, max_cycles: int) -> Any:
     # CISD, AP1roG and active-space energies err in first order with the orbitals.
     settings = {"conv_tol": 1e-11, "conv_tol_grad": 1e-7, "max_cycle": max_cycles, "chkfile": None}
+    # PySCF looks this up, and if it is missing imports every one of its modules to find it.
+    settings["gcp"] = None
     # One thread, so that the orbitals are the same to the last bit in every run.
     with lib.with_omp_threads(1):
         mf.run(**settings)
