@@ -70,7 +70,12 @@ def transition_density(sector: Sector, block: Block, bra: Tensor, ket: Tensor) -
     """The densities between `bra`, on the block's rows, and `ket`, on its columns."""
     if not isinstance(block, PairBlock):
         return density_between(sector, block.rows, bra, block.columns, ket)
-    transfer, both = (_double(matrix + matrix.mH) / 2 for matrix in block.pair_densities(bra, ket))
+    return pair_density(*block.pair_densities(bra, ket))
+
+
+def pair_density(transfer: Tensor, both: Tensor) -> Density:
+    """From <P†_p P_q> and <P†_p P_p P†_q P_q>, each (K, K), between states of seniority zero."""
+    transfer, both = (_double(matrix + matrix.mH) / 2 for matrix in (transfer, both))
     one_body, apart = torch.diag(both.diagonal()), both.clone().fill_diagonal_(0)
     terms = [Term(index, "pprr", apart) for index in range(3)]
     terms += [Term(0, "pqqp", -apart), Term(1, "pqpq", transfer), Term(2, "pqqp", -apart)]

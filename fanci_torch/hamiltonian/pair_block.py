@@ -21,6 +21,11 @@ from fanci_torch.memory import CPU, chunks
 _FEW_VECTORS = 8
 
 
+def pair_hopping(ham: Hamiltonian) -> Tensor:
+    """(K, K): (pq|pq), and 0 on the diagonal."""
+    return torch.einsum("pqpq->pq", ham.two_body[1]).clone().fill_diagonal_(0)
+
+
 class PairBlock(Block):
     """The columns are the rows and, if it `reaches_out`, all paired determinants that H connects to them."""
 
@@ -52,7 +57,7 @@ class PairBlock(Block):
         self._slots, self._table, self._own = (
             index.to(device) for index in (slots, table, self.columns.find(rows.bits))
         )
-        self._hopping = torch.einsum("pqpq->pq", ham.two_body[1]).clone().fill_diagonal_(0).to(device, dtype)
+        self._hopping = pair_hopping(ham).to(device, dtype)
         self._diagonal = (rows.map(ham._diagonal) - ham.reference_energy).to(device, dtype)[:, None]
 
     def _multiply(self, vectors: Tensor, transposed: bool) -> Tensor:

@@ -11,15 +11,15 @@ from torch import Tensor
 from fanci_torch.ansatz.amplitudes import Amplitudes
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.parameters import as_real, model_dtype
-from fanci_torch.description import describe, rebuild
+from fanci_torch.description import rebuild
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.explicit import Explicit
 from fanci_torch.errors import IncompatibleError, require_choice
 from fanci_torch.hamiltonian.action import excitation_energies
+from fanci_torch.hamiltonian.density import Density, transition_density
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.losses.base import (
-    Evaluation,
     Linearisation,
     Loss,
     Objective,
@@ -27,11 +27,9 @@ from fanci_torch.losses.base import (
     project_out,
     squared_norm,
 )
+from fanci_torch.losses.projected import SMALLEST_GAP, Lagrangian, ProjectedEquations
 from fanci_torch.losses.states import State, as_model, from_terms, matching
 from fanci_torch.memory import CPU
-
-# Keeps a diagonal step finite where an excited determinant lies at or below the reference.
-_SMALLEST_GAP = 0.5
 
 
 class Residual(Loss):
@@ -56,10 +54,10 @@ class Residual(Loss):
         return ResidualObjective(problem, self)
 
 
-class ResidualObjective(Objective):
+class ResidualObjective(ProjectedEquations):
     def __init__(self, problem: Problem, loss: Residual) -> None:
         model, sector, space = problem.model, problem.ham.sector, problem.space
-        state_occ, state_values = self._state = _state_terms(problem, loss.state)
+        state_occ, state_values = self._state = state_terms(problem, loss.state)
         # <Φ|H|Ψ> needs the rows of Φ's determinants, whether or not they have an equation.
         state_is_inside = bool(space.contains(sector, state_occ).all())
         block = problem.block(space if state_is_inside else space | Explicit(state_occ), model.support)
@@ -90,14 +88,8 @@ class ResidualObjective(Objective):
                 stacklevel=2,
             )
 
-    def record(self) -> dict[str, Any]:
-        """The equations as plain data, from which `restore_equations` sets them up again."""
-        energy = "free" if self._energy_is_free else "projected"
-        return {"space": describe(self.problem.space), "energy": energy, "state": list(self._state)}
-
     @cached_property
     def is_square(self) -> bool:
-        """Whether every equation but the reference's belongs to one parameter."""
         terms = self.problem.model._leading_terms()
         if terms is None:
             return False
@@ -105,21 +97,20 @@ class ResidualObjective(Objective):
         return bool((BitSet(pack(led), led.shape[1]).find(self.equations.bits) >= 0).all())
 
     def diagonal_steps(self, level_shift: float = 0.0) -> Callable[[Tensor], Tensor]:
-        """The map from r to the step (P,) that moves each amplitude by -r_m / (H_mm - E_ref + `level_shift`)."""
         terms = self.problem.model._leading_terms()
         assert terms is not None
         equation = self.equations.find(pack(terms.occ))
-        gaps = excitation_energies(self.problem.ham, self.equations).clamp(min=_SMALLEST_GAP)
+        gaps = excitation_energies(self.problem.ham, self.equations).clamp(min=SMALLEST_GAP)
         # An amplitude that symmetry forbids has no equation, and stays where it is.
         scale = (equation >= 0) * terms.sign / (gaps[equation] + level_shift)
         scale, equation = -scale.to(terms.parameter), equation.clamp(min=0).to(terms.parameter.device)
         return lambda residual: self.parameters.select(as_real(scale * residual[equation]).flatten())
 
-    def sides(self, values: Tensor) -> tuple[Tensor, Tensor]:
+    def _sides(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """<m|H - E_ref|Ψ> and <m|Ψ> on the rows, for overlaps (columns,) or their derivatives (columns, P)."""
         return self.block.apply(values), values.index_select(0, self._row_columns)
 
-    def solve(self, product: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _solve(self, product: Tensor, overlap: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """E - E_ref, r and <Φ|Ψ>."""
         self._bra = self._bra.to(overlap.dtype)
         norm, projected = self._bra @ overlap, self._bra @ product
@@ -127,14 +118,21 @@ class ResidualObjective(Objective):
         energy = torch.vdot(overlap, product) / squared_norm(overlap) if self._energy_is_free else projected / norm
         return energy, (product - energy * overlap) / norm, norm
 
-    def evaluate(self) -> Evaluation:
-        energy, residual, _ = self.solve(*self.sides(self.amplitudes()))
-        return Evaluation(squared_norm(residual), energy.detach().real, residual.detach())
+    def energy_and_residual(self) -> tuple[Tensor, Tensor]:
+        return self._solve(*self._sides(self.amplitudes()))[:2]
+
+    def density(self, lagrangian: Lagrangian) -> Density:
+        """E and r depend on H only through <m|H|Ψ>, so the gradient by that is the bra."""
+        values = self.amplitudes().detach()
+        product, overlap = self._sides(values)
+        energy, residual, _ = self._solve(product.requires_grad_(), overlap)
+        (bra,) = torch.autograd.grad(lagrangian(energy.real, residual), product)
+        return transition_density(self.problem.ham.sector, self.block, bra, values)
 
     def linearise(self) -> Linearisation:
-        product, overlap = self.sides(self.amplitudes().detach())
-        energy, residual, norm = self.solve(product, overlap)
-        d_product, d_overlap = self.sides(self.amplitudes.jacobian().to(overlap.dtype))
+        product, overlap = self._sides(self.amplitudes().detach())
+        energy, residual, norm = self._solve(product, overlap)
+        d_product, d_overlap = self._sides(self.amplitudes.jacobian().to(overlap.dtype))
         shifted = d_product.addcmul_(d_overlap, -energy)
         jacobian = shifted[self._equations].addr_(residual, self._bra @ d_overlap, alpha=-1)
         overlap = overlap[self._equations]
@@ -152,7 +150,7 @@ def restore_equations(record: dict[str, Any], model: Ansatz, ham: Hamiltonian, b
     return loss._bind(Problem(model, ham, rebuild(record["space"]), budget))
 
 
-def _state_terms(problem: Problem, state: State | None) -> tuple[Tensor, Tensor]:
+def state_terms(problem: Problem, state: State | None) -> tuple[Tensor, Tensor]:
     """The determinants (n, 2K) and coefficients (n,) of Φ."""
     sector = problem.ham.sector
     if state is None:

@@ -6,7 +6,8 @@ from torch import Tensor
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.errors import IncompatibleError, require_int, require_real
 from fanci_torch.losses.base import Loss, Objective
-from fanci_torch.losses.residual import Residual, ResidualObjective
+from fanci_torch.losses.projected import ProjectedEquations
+from fanci_torch.losses.residual import Residual
 from fanci_torch.optim.base import Optimizer, Report, Stepper
 
 
@@ -38,14 +39,14 @@ class DIIS(Optimizer):
         return DIIS(self.history, 2 * self.level_shift + 0.5)
 
     def _start(self, objective: Objective, max_steps: int) -> Stepper:
-        assert isinstance(objective, ResidualObjective)
+        assert isinstance(objective, ProjectedEquations)
         return _Stepper(objective, self)
 
 
 class _Stepper(Stepper):
     _memory = ("_history",)
 
-    def __init__(self, objective: ResidualObjective, settings: DIIS) -> None:
+    def __init__(self, objective: ProjectedEquations, settings: DIIS) -> None:
         self._objective, self._length = objective, settings.history
         self._to_steps = objective.diagonal_steps(settings.level_shift)
         self._history: list[tuple[Tensor, Tensor]] = []

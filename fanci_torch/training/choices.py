@@ -12,6 +12,7 @@ from fanci_torch.determinants.string_spaces import Excitation, Full
 from fanci_torch.errors import IncompatibleError, require_choice
 from fanci_torch.losses import Energy, Residual, Variance
 from fanci_torch.losses.base import Loss
+from fanci_torch.losses.pair_equations import PairResidual
 from fanci_torch.optim import DIIS, LBFGS, SR, Continuation, Davidson, GaussNewton, Sweep, Torch
 from fanci_torch.optim.base import Optimizer
 from fanci_torch.training.course import Determinants
@@ -83,6 +84,8 @@ def choose(model: Ansatz, space: Any, loss: Any, optimizer: Any, budget: int) ->
             f"DIIS needs just one equation for each parameter of {model._name}, and {space} gives others.\n"
             "Leave the space at its default, or use optimizer=gauss_newton for a least-squares solution."
         )
+    if isinstance(optimizer, DIIS) and PairResidual.can_replace(loss, model):
+        loss = PairResidual()
     return Choices(space, cutoff, loss, optimizer)
 
 

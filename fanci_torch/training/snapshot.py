@@ -7,7 +7,7 @@ from torch import Tensor
 from fanci_torch.ansatz.parameters import count_real
 from fanci_torch.determinants.space import Space
 from fanci_torch.losses.base import Objective
-from fanci_torch.losses.residual import ResidualObjective
+from fanci_torch.losses.projected import ProjectedEquations
 from fanci_torch.training.result import Result, Step
 from fanci_torch.training.stopping import Verdict
 
@@ -51,5 +51,5 @@ class Snapshot(NamedTuple):
             hamiltonian=problem.ham,
             history=history,
             directory=None,
-            _equations=objective.record() if isinstance(objective, ResidualObjective) else None,
+            _equations=objective.record() if isinstance(objective, ProjectedEquations) else None,
         )
