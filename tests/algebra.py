@@ -26,9 +26,9 @@ def apply(operator, state):
     for coefficient, creators, annihilators in operator:
         term = state
         for p in reversed(annihilators):
-            term = annihilate(p, term)
+            term = term and annihilate(p, term)
         for p in reversed(creators):
-            term = create(p, term)
+            term = term and create(p, term)
         for det, c in term.items():
             total[det] += coefficient * c
     return dict(total)

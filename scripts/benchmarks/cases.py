@@ -44,6 +44,11 @@ def _hybrid(name: str, classical: Callable[[ft.Sector], ft.Ansatz]) -> Case:
     return Case(hydrogen(8, 1.8), sides)
 
 
+def _one_pass(name: str, make_model: Callable[[ft.Sector], ft.Ansatz]) -> Case:
+    compiled = Side("with torch.compile", ours.one_pass(make_model, compiled=True), is_slow=True)
+    return Case(hydrogen(8, 1.0), [Side(name, ours.one_pass(make_model)), compiled])
+
+
 def _network(system: System, overrides: str, seconds: int, ansatze: list[str], *peer: Side) -> Case:
     command = [*overrides.split(), f"trainer.max_seconds={seconds}"]
     sides = [Side(name, preset(*command, f"ansatz={name}"), is_seeded=True) for name in ansatze]
@@ -118,10 +123,10 @@ AGAINST_PEERS = {
 }
 ON_OUR_OWN = {
     "orbitals_ne": Case(_NONE, [Side(name, preset(*_NEON, f"ansatz={name}")) for name in ("ap1rog", "doci")]),
-    "apg_pass_h8": Case(hydrogen(8, 1.0), [Side("apg", ours.one_pass(A.APG))]),
-    "mps_pass_h8": Case(hydrogen(8, 1.0), [Side("mps", ours.one_pass(A.MPS))]),
+    "apg_pass_h8": _one_pass("apg", A.APG),
+    "mps_pass_h8": _one_pass("mps", A.MPS),
     "read_fcidump": Case(water("cc-pvtz"), [Side("from_fcidump", ours.fcidump_reading)]),
-    "growth_ap1rog": Case(_NONE, [Side(f"H{n}", trained(A.AP1roG), system=hydrogen(n, 1.0)) for n in (28, 50)]),
+    "growth_ap1rog": Case(_NONE, [Side(f"H{n}", trained(A.AP1roG), system=hydrogen(n, 1.0)) for n in (16, 50)]),
     "ap1rog_n2_tz": Case(_N2["cc-pvtz"], _AP1ROG[:1]),
     "growth_mps": _selected_growth(A.MPS, optimizer=ft.optim.LBFGS(iterations=5)),
     "growth_backflow": _selected_growth(A.Backflow),

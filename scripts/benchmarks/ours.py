@@ -17,8 +17,9 @@ from fanci_torch.hamiltonian.rotation import relabelled, rotate
 
 def trained(make_model: Callable[[ft.Sector], ft.Ansatz], **options: Any) -> Callable[[System], Timed]:
     def prepare(system: System) -> Timed:
+        torch.manual_seed(system.seed)
+
         def timed() -> Answer:
-            torch.manual_seed(system.seed)
             ham = ft.Hamiltonian(system.ham.sector, system.one_body, system.two_body, system.ham.core_energy)
             result = ft.train(make_model(ham.sector), ham, device=system.device, **options)
             return {key: value for key, value in result.to_dict().items() if key != "seconds"}
@@ -28,17 +29,18 @@ def trained(make_model: Callable[[ft.Sector], ft.Ansatz], **options: Any) -> Cal
     return prepare
 
 
-def one_pass(make_model: Callable[[ft.Sector], ft.Ansatz]) -> Callable[[System], Timed]:
+def one_pass(make_model: Callable[[ft.Sector], ft.Ansatz], compiled: bool = False) -> Callable[[System], Timed]:
     """A forward and backward pass over all determinants, without symmetry, once the plan is made."""
 
     def prepare(system: System) -> Timed:
         labelled = system.ham.sector
         sector = ft.Sector(labelled.n_orbitals, labelled.n_alpha, labelled.n_beta)
         model, occ = make_model(sector).to(system.device), ft.spaces.Full().occupations(sector)
-        amplitudes = Amplitudes(model, occ)
+        plan, evaluate = model._plan(occ.to(system.device)), model._evaluate
+        evaluate = torch.compile(evaluate) if compiled else evaluate
 
         def both_ways() -> float:
-            total = amplitudes().square().sum()
+            total = evaluate(plan).square().sum()
             # Reading a gradient waits for a GPU to finish.
             return float(torch.autograd.grad(total, list(model.parameters()))[0].sum())
 
