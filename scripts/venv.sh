@@ -43,7 +43,9 @@ ensure_venv() {
       echo "The installation failed; the whole log is in $venv/install.log." >&2
       exit 1
     fi
-    "$venv/bin/python" -c "import fanci_torch.app.cli, fanci_torch.systems, matplotlib.figure, pyscf.__all__, torch._dynamo"
+    "$venv/bin/python" -c "import matplotlib.figure, pyscf.__all__, sympy" &
+    "$venv/bin/python" -c "import fanci_torch.app.cli, fanci_torch.systems, torch._dynamo"
+    wait $!
     fingerprint >"$venv/.installed-$extra"
   ) 9>"$root/.venv.lock"
 }

@@ -4,6 +4,7 @@ Nothing here uses the package's own signs, bit strings or Slater-Condon rules.
 """
 
 import itertools
+from bisect import bisect
 from collections import defaultdict
 
 import numpy as np
@@ -13,7 +14,7 @@ VACUUM = {(): 1.0}
 
 
 def create(p, state):
-    return {tuple(sorted((*det, p))): (-1) ** sum(q < p for q in det) * c for det, c in state.items() if p not in det}
+    return {tuple(sorted((*det, p))): (-1) ** bisect(det, p) * c for det, c in state.items() if p not in det}
 
 
 def annihilate(p, state):

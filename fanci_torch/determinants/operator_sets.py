@@ -90,12 +90,11 @@ class Excitations(Operators):
         ]
         count = sum(count_strings(alpha) * count_strings(beta) for alpha, beta in fillings)
         require_memory(24 * count * len(vacuum), "Listing the operators", f"Use lower ranks. {smaller_job(sector)}")
-        irreps = range(8) if self._irrep is None else [sector.irrep_label(self._irrep)]
+        irrep = None if self._irrep is None else sector.irrep_label(self._irrep)
         blocks = [pack(sector.reference[None])[:0]]
         for alpha, beta in fillings:
             if count_strings(alpha) and count_strings(beta):
-                halves = strings(sector, alpha), strings(sector, beta)
-                blocks += [pair_strings(sector, *halves, irrep) for irrep in irreps]
+                blocks.append(pair_strings(sector, strings(sector, alpha), strings(sector, beta), irrep))
         return unpack(torch.cat(blocks), len(vacuum))
 
 

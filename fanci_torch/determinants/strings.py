@@ -32,10 +32,12 @@ def spin_orbitals(sector: Sector, spin: int) -> range:
     return range(spin * sector.n_orbitals, (spin + 1) * sector.n_orbitals)
 
 
-def pair_strings(sector: Sector, alpha: Tensor, beta: Tensor, irrep: int) -> Tensor:
-    """(n, W) words: each alpha string with each beta string that completes `irrep`."""
-    alpha_irreps, beta_irreps = sector.irrep_of(alpha), sector.irrep_of(beta) ^ irrep
+def pair_strings(sector: Sector, alpha: Tensor, beta: Tensor, irrep: int | None) -> Tensor:
+    """(n, W) words: each alpha string with each beta string that completes `irrep`, or with all if it is None."""
     alpha_bits, beta_bits = pack(alpha), pack(beta)
+    if irrep is None:
+        return (alpha_bits[:, None] | beta_bits).flatten(0, 1)
+    alpha_irreps, beta_irreps = sector.irrep_of(alpha), sector.irrep_of(beta) ^ irrep
     blocks = [
         (alpha_bits[alpha_irreps == own, None] | beta_bits[beta_irreps == own]).flatten(0, 1)
         for own in alpha_irreps.unique().tolist()
