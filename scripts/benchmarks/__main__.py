@@ -36,8 +36,8 @@ def _run(name: str, index: int, device: str, seed: int) -> Answer:
 def _measure_case(name: str, options: argparse.Namespace) -> list[Answer | str]:
     """For each side, the run with the highest energy among the seeds, or else the one with the median time; or the
     module that it lacks. The sides take turns, so that a slow spell of the machine falls on all of them."""
-    sides = CASES[name].sides
-    counts = [options.seeds if side.is_seeded else 1 if side.is_slow else options.repeats for side in sides]
+    sides, repeats = CASES[name].sides, CASES[name].rounds * options.repeats
+    counts = [options.seeds if side.is_seeded else 1 if side.is_slow else repeats for side in sides]
     runs: list[list[Answer]] = [[] for _ in sides]
     missing = {}
     for turn, (index, side) in itertools.product(range(max(counts)), enumerate(sides)):

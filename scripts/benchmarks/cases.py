@@ -16,7 +16,7 @@ A = ft.ansatz
 class Side(NamedTuple):
     name: str
     prepare: Callable[[System], Timed]
-    # A side that takes half a minute or more is run once.
+    # Run only once.
     is_slow: bool = False
     is_seeded: bool = False
     # In place of the case's.
@@ -28,6 +28,8 @@ class Case(NamedTuple):
 
     system: System
     sides: list[Side]
+    # A multiple of the usual number of runs, for a figure that the machine's drift would blur.
+    rounds: int = 1
 
 
 def _diatomic(symbol: str, r: float, basis: str) -> System:
@@ -83,7 +85,7 @@ AGAINST_PEERS = {
     "ap1rog_h2o_tz": Case(water("cc-pvtz"), _AP1ROG),
     "ap1rog_n2_dz": Case(_N2["cc-pvdz"], _AP1ROG),
     "apig_h14": Case(
-        hydrogen(14, 1.0), [Side("apig", trained(A.APIG, loss="residual")), Side("PyCI", peers.pyci_apig, is_slow=True)]
+        hydrogen(14, 1.0), [Side("apig", trained(A.APIG, loss="residual")), Side("PyCI", peers.pyci_apig)]
     ),
     "doci_h20": Case(
         hydrogen(20, 1.0),
@@ -93,18 +95,16 @@ AGAINST_PEERS = {
     "fci_h2o_631g": Case(water("6-31g"), _FULL_CI),
     "ccsd_h2o_sto3g": Case(water("sto-3g"), _CCSD),
     "ccsd_h2o_631g": Case(water("6-31g"), _CCSD),
-    "ccsd_h2o_dz": Case(water("cc-pvdz"), _CCSD),
+    "ccsd_h2o_dz": Case(water("cc-pvdz"), _CCSD, rounds=3),
     "rbm_step_n2": Case(
         _N2["sto-3g"],
         [
             Side("rbm", rbm.our_step),
-            Side("NetKet", rbm.netket_step, is_slow=True),
+            Side("NetKet", rbm.netket_step),
             Side("rbm in D2h", partial(rbm.our_step, symmetry=True)),
         ],
     ),
-    "rbm_local_li2o": Case(
-        _LI2O, [Side("rbm", rbm.our_local_energies), Side("NetKet", rbm.netket_local_energies, is_slow=True)]
-    ),
+    "rbm_local_li2o": Case(_LI2O, [Side("rbm", rbm.our_local_energies), Side("NetKet", rbm.netket_local_energies)]),
     "orbitals_n2_dz": Case(
         _N2["cc-pvdz"],
         [Side("ap1rog", trained(A.AP1roG, optimize_orbitals=True)), Side("PyBEST", peers.pybest_ap1rog, is_slow=True)],
@@ -119,6 +119,7 @@ AGAINST_PEERS = {
             Side("fanci", ours.process("-m", "fanci_torch", "system=lih", "ansatz=ccsd")),
             Side("imports alone", ours.process("-c", "import torch, pyscf.scf, hydra")),
         ],
+        rounds=3,
     ),
 }
 ON_OUR_OWN = {
