@@ -129,6 +129,14 @@ def test_a_report_of_separate_runs_with_a_damaged_one(command):
     assert "Did you mean system.r" in command("fanci-report runs --over system.R").err
 
 
+@pytest.mark.parametrize("value", [None, [1, 2]], ids=str)
+def test_a_report_shows_an_edited_override_as_text(value, command):
+    assert command("fanci -m system=pairing system.g=0.1,0.2 ansatz=ap1rog hydra.sweep.dir=sweep").code == 0
+    Path("sweep/1/job.json").write_text(json.dumps({"number": 1, "overrides": {"system.g": value}}))
+    assert command("fanci-report sweep --fci-limit 0").code == 0
+    assert [row["system.g"] for row in table()] == ["0.1", str(value)]
+
+
 THREADS = """
 import pathlib, torch
 

@@ -22,9 +22,11 @@ class Job(NamedTuple):
 
 
 def parse_overrides(lines: Iterable[str]) -> dict[str, Any]:
-    """Numbers stay numbers, and all else becomes text."""
     parsed = OverridesParser.create().parse_overrides(list(lines))
-    values = {override.get_key_element().lstrip("+"): override.value() for override in parsed}
+    return _numbers_or_text({override.get_key_element().lstrip("+"): override.value() for override in parsed})
+
+
+def _numbers_or_text(values: dict[str, Any]) -> dict[str, Any]:
     return {key: value if type(value) in (int, float) else str(value) for key, value in values.items()}
 
 
@@ -37,19 +39,11 @@ def read_jobs(root: Path) -> list[Job]:
 def _read_job(directory: Path) -> Job:
     try:
         entry = _read_json(directory / JOB_FILE) or {"number": 0, "overrides": _from_checkpoint(directory)}
-        number, overrides, result = (
-            int(entry["number"]),
-            dict(entry["overrides"]),
-            _read_json(directory / "result.json"),
-        )
+        number, overrides = int(entry["number"]), _numbers_or_text(dict(entry["overrides"]))
+        result = _read_json(directory / "result.json")
         if (directory / ERROR_FILE).exists():
-            return Job(
-                directory,
-                number,
-                overrides,
-                None,
-                (directory / ERROR_FILE).read_text("utf-8", "replace").strip() or "failed",
-            )
+            message = (directory / ERROR_FILE).read_text("utf-8", "replace").strip()
+            return Job(directory, number, overrides, None, message or "failed")
         if result is not None and not (
             isinstance(result["energy"], float | int) and {"converged", "energy_kind"} <= result.keys()
         ):
@@ -73,5 +67,5 @@ def _from_checkpoint(directory: Path) -> dict[str, Any]:
             if key == "_target_":
                 values[group] = str(value).rpartition(".")[2]
             elif not isinstance(value, dict) and key != "atoms":
-                values[f"{group}.{key}"] = value if type(value) in (int, float) else str(value)
+                values[f"{group}.{key}"] = value
     return values
