@@ -116,7 +116,7 @@ def test_sampled_energies_agree_with_exact_ones_within_their_error_bars(name):
     [
         (A.Backflow, 1024, {"max_steps": 150}),
         (A.Transformer, 10**6, {"max_steps": 150}),
-        (A.Backflow, 1024, {"optimizer": "adam", "max_steps": 400}),
+        (A.Backflow, 1024, {"optimizer": "adam", "max_steps": 200}),
     ],
     ids=["metropolis", "exact", "adam"],
 )
