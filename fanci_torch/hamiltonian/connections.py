@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fanci_torch.determinants.bits import combinations, positions, sign_of, single_bits, take_rows
 from fanci_torch.determinants.bitset import BitSet
-from fanci_torch.hamiltonian.hamiltonian import Hamiltonian, mean_field_terms
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian, mean_field_terms, pair_hopping
 from fanci_torch.memory import CPU, chunks
 
 # Batches larger than this fall out of cache and gain nothing.
@@ -114,7 +114,7 @@ class Connections:
 
     def _pair_moves(self, string: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
         source, target = self._sources_and_targets(string, count)
-        value = torch.einsum("pqpq->pq", self._ham.two_body[1]).contiguous()[target, source]
+        value = pair_hopping(self._ham)[target, source]
         pair_bit, pair_irrep = self._bit[0] | self._bit[1], self._irreps[0] ^ self._irreps[1]
         row, move = (self._counts(value) & (pair_irrep[source] == pair_irrep[target])).nonzero(as_tuple=True)
         return row, pair_bit[source[row, move]] | pair_bit[target[row, move]], value[row, move]

@@ -154,6 +154,11 @@ def fock_of(occ: Tensor, one_body: Sequence[Tensor], two_body: Sequence[Tensor])
     return torch.stack([h + field.view_as(h) for h, field in zip(one_body, fields, strict=True)])
 
 
+def pair_hopping(ham: Hamiltonian) -> Tensor:
+    """(K, K): (pq|pq), and 0 on the diagonal."""
+    return torch.einsum("pqpq->pq", ham.two_body[1]).clone().fill_diagonal_(0)
+
+
 def mean_field_terms(two_body: Sequence[Tensor]) -> list[Tensor]:
     """For each spin (2K, K²): what an electron in each spin orbital adds to h_pq."""
     same = [torch.einsum("pqkk->kpq", block) - torch.einsum("pkkq->kpq", block) for block in two_body[::2]]

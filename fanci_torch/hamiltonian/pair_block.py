@@ -14,16 +14,11 @@ from torch import Tensor
 from fanci_torch.determinants.bits import positions, single_bits, take_rows
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.hamiltonian.block import Block
-from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian, pair_hopping
 from fanci_torch.kernels.sparse import from_sorted_parts
 from fanci_torch.memory import CPU, chunks
 
 _FEW_VECTORS = 8
-
-
-def pair_hopping(ham: Hamiltonian) -> Tensor:
-    """(K, K): (pq|pq), and 0 on the diagonal."""
-    return torch.einsum("pqpq->pq", ham.two_body[1]).clone().fill_diagonal_(0)
 
 
 class PairBlock(Block):

@@ -83,6 +83,10 @@ class Objective(ABC):
         """The block without any penalty."""
         return self.block
 
+    def on_determinants(self) -> "Objective":
+        """The same loss with a block and amplitudes, which a closed form does without."""
+        return self
+
     def penalty(self) -> float:
         """How much of the evaluation's energy is not <H>."""
         return 0.0

@@ -16,7 +16,7 @@ from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.geminals import AP1roG
 from fanci_torch.ansatz.parameters import RealParameters, as_real
 from fanci_torch.hamiltonian.density import Density, pair_density
-from fanci_torch.hamiltonian.pair_block import pair_hopping
+from fanci_torch.hamiltonian.hamiltonian import pair_hopping
 from fanci_torch.losses.base import Loss, Objective, Problem
 from fanci_torch.losses.projected import SMALLEST_GAP, Lagrangian, ProjectedEquations
 from fanci_torch.losses.residual import Residual, state_terms
@@ -87,7 +87,6 @@ class PairEquations(ProjectedEquations):
         return pair_density(transfer.diagonal_scatter(both.diagonal()), both)
 
     def on_determinants(self) -> Objective:
-        """The same equations through the recursion, for what needs the state's overlaps."""
         return Residual()._bind(self.problem)
 
 

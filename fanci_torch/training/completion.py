@@ -7,7 +7,6 @@ import time
 import torch
 
 from fanci_torch.losses.base import Objective
-from fanci_torch.losses.pair_equations import PairEquations
 from fanci_torch.losses.variational import PenalisedEnergy
 from fanci_torch.optim.base import Stepper
 from fanci_torch.training.monte_carlo import SampledEnergy
@@ -24,8 +23,7 @@ def completed(result: Result, objective: Objective, stepper: Stepper, pt2: bool)
     if isinstance(objective, PenalisedEnergy):
         objective.warn_if_not_orthogonal()
     if pt2:
-        listed = objective.on_determinants() if isinstance(objective, PairEquations) else objective
-        result = dataclasses.replace(result, energy_pt2=corrected_energy(listed))
+        result = dataclasses.replace(result, energy_pt2=corrected_energy(objective.on_determinants()))
     if vectors := stepper.roots():
         roots = [copy.deepcopy(result.model) for _ in vectors]
         for root, vector in zip(roots, vectors, strict=True):
