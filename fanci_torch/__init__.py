@@ -10,9 +10,9 @@ from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import FanciError
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.training.checkpoint import load
+from fanci_torch.storage.checkpoint import load
+from fanci_torch.storage.result import Result
 from fanci_torch.training.curves import scan
-from fanci_torch.training.result import Result
 from fanci_torch.training.starting_point import init_from
 from fanci_torch.training.trainer import train
 

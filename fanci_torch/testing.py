@@ -7,15 +7,15 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.amplitudes import Amplitudes
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.correlators import Network
-from fanci_torch.ansatz.parameters import RealParameters, cast, model_dtype
 from fanci_torch.determinants.string_spaces import Excitation
 from fanci_torch.errors import FanciError
+from fanci_torch.evaluation.amplitudes import Amplitudes
+from fanci_torch.evaluation.parameters import RealParameters, cast, model_dtype
+from fanci_torch.evaluation.placement import seeded
 from fanci_torch.memory import CPU
-from fanci_torch.training.checkpoint import load, model_contents
-from fanci_torch.training.placement import seeded
+from fanci_torch.storage.checkpoint import load, model_contents
 
 __all__ = ["check_ansatz"]
 
@@ -29,7 +29,7 @@ def check_ansatz(model: Ansatz) -> None:
     cast(model, torch.complex128 if model_dtype(model).is_complex else torch.float64)
     parameters, space = RealParameters(model), model.support
     _require(len(parameters) > 0, "The model has nothing to train. Wrap its tensors in nn.Parameter.")
-    occ = (space if space._estimate(model.sector) < 10**5 else space & Excitation(2)).occupations(model.sector)
+    occ = (space if space.estimate(model.sector) < 10**5 else space & Excitation(2)).occupations(model.sector)
     with seeded(0, CPU), torch.enable_grad():
         occ = occ[torch.randperm(len(occ), device=CPU)[:32]].long()
         try:

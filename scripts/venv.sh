@@ -36,7 +36,7 @@ ensure_venv() {
     cd "$root"
     if [ "$extra" = bench ]; then
       constraints="$venv/constraints.txt"
-      grep -iE '^(numpy|pyscf|qc-pyci|scipy|torch)==' constraints.txt >"$constraints"
+      grep -iE '^(llvmlite|numba|numpy|pyscf|qc-pyci|scipy|torch)==' constraints.txt >"$constraints"
     fi
     if ! "$venv/bin/python" -m pip install --no-compile -c "$constraints" -e ".[$extra]" >"$venv/install.log" 2>&1; then
       tail -n 20 "$venv/install.log" >&2

@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 import fanci_torch as ft
 from benchmarks.operations import STEPS
 from cases import MODELS, MULTILINEAR, SECTORS, exact, hamiltonian
-from fanci_torch.hamiltonian import action
+from fanci_torch.integrals.action import choice as action
 
 LOSSES = ["residual", "energy", "variance", "overlap"]
 OPTIMIZERS = ["adam", "lbfgs", "gauss_newton", "diis", "davidson", "sweep", "sr"]
@@ -28,7 +28,7 @@ def can_work(name, loss, optimizer):
             is_ci or name in ("ccd", "ccsd", "ccsdt", "ccsdtq", "ap1rog", "ap1rog_sd", "seniority_cc")
         )
     if optimizer == "sr":
-        return loss == "energy" and (name in THOROUGH or MODELS[name](SECTORS["closed"])._suits_kernel_steps)
+        return loss == "energy" and (name in THOROUGH or MODELS[name](SECTORS["closed"]).is_network)
     if optimizer == "sweep":
         return loss == "energy" and name in MULTILINEAR
     return optimizer != "davidson" or (is_ci and loss == "energy")
@@ -101,8 +101,8 @@ def test_nor_with_selection_or_sampling(name, options):
 
 def test_the_check_catches_a_missing_device():
     class Careless(ft.ansatz.CI):
-        def _evaluate(self, plan):
-            return super()._evaluate(plan) * torch.ones(len(plan))
+        def evaluate(self, plan):
+            return super().evaluate(plan) * torch.ones(len(plan))
 
     ham = hamiltonian("h4")
     with torch.device("meta"), pytest.raises(RuntimeError):

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from fanci_torch.errors import IncompatibleError
-from fanci_torch.hamiltonian.atomic_orbitals import AtomicOrbitals
-from fanci_torch.hamiltonian.density import SPINS, WEIGHTS, Density
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.hamiltonian.orbital_derivatives import first_derivative
-from fanci_torch.hamiltonian.rotation import transform
+from fanci_torch.orbitals.atomic_orbitals import AtomicOrbitals
+from fanci_torch.orbitals.density import SPINS, WEIGHTS, Density
+from fanci_torch.orbitals.derivatives import first_derivative
+from fanci_torch.orbitals.rotation import transform
 
 _STATIONARY = 1e-4
 

@@ -7,10 +7,11 @@ import torch
 
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.sector import Sector
-from fanci_torch.hamiltonian.hamiltonian import Hamiltonian, require_integral_memory
+from fanci_torch.evaluation.placement import seeded
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.integrals.integrals import require_integral_memory
 from fanci_torch.memory import CPU
-from fanci_torch.training.placement import seeded
-from fanci_torch.training.result import Result
+from fanci_torch.storage.result import Result
 from fanci_torch.training.trainer import train
 
 
@@ -43,7 +44,7 @@ def size_consistency(
 def _far_apart(parts: list[Hamiltonian]) -> Hamiltonian:
     reference = torch.cat([part.sector.reference.view(2, -1) for part in parts], dim=1)
     size, (n_alpha, n_beta) = reference.shape[1], reference.sum(1).tolist()
-    is_restricted = all(part._is_restricted for part in parts)
+    is_restricted = all(part.is_restricted for part in parts)
     require_integral_memory(size, 1 if is_restricted else 3)
 
     def joined(spins: int) -> torch.Tensor:

@@ -5,21 +5,21 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.amplitudes import Amplitudes
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.space import members
 from fanci_torch.errors import IncompatibleError
-from fanci_torch.hamiltonian.action import hamiltonian_block
-from fanci_torch.hamiltonian.connections import Connections
-from fanci_torch.hamiltonian.density import Density, density_between
+from fanci_torch.evaluation.amplitudes import Amplitudes
+from fanci_torch.evaluation.placement import seeded
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.hamiltonian.scattering import product_within
+from fanci_torch.integrals.action.choice import hamiltonian_block
+from fanci_torch.integrals.action.connections import Connections
+from fanci_torch.integrals.action.scattering import product_within
 from fanci_torch.losses.base import Problem
 from fanci_torch.memory import CPU, DEFAULT_BUDGET
-from fanci_torch.training.monte_carlo import SampledEnergy, local_energies
-from fanci_torch.training.placement import seeded
-from fanci_torch.training.sampling import Sampled
+from fanci_torch.orbitals.density import Density, density_between
+from fanci_torch.spaces.monte_carlo import SampledEnergy, local_energies
+from fanci_torch.spaces.sampling import Sampled
 
 
 @torch.no_grad()
@@ -49,7 +49,7 @@ class ListedState:
     def moments(self, ham: Hamiltonian) -> tuple[float, float]:
         """The mean and the variance of H."""
         support, state, outside = self._model.support, self.values, 0.0
-        if support._is_full and self._is_whole:
+        if support.is_full and self._is_whole:
             product = hamiltonian_block(ham, support, None, CPU, state.dtype, DEFAULT_BUDGET).apply(state)
         else:
             product, outside = product_within(ham, self.rows, state, DEFAULT_BUDGET)

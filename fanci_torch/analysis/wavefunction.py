@@ -14,22 +14,22 @@ from torch import Tensor
 from fanci_torch.analysis import entanglement, molecular
 from fanci_torch.analysis.states import ListedState, SampledState
 from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.ansatz.parameters import cast, model_dtype
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.errors import IncompatibleError, InputError, require_choice, require_int
+from fanci_torch.evaluation.parameters import cast, model_dtype
 from fanci_torch.files import write_whole
-from fanci_torch.hamiltonian.density import Density
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.hamiltonian.record import Recorded, record
-from fanci_torch.hamiltonian.spin import excess_spin
 from fanci_torch.losses.base import Objective, Problem
 from fanci_torch.losses.residual import Residual, restore_equations
 from fanci_torch.losses.response import density_of
 from fanci_torch.losses.states import as_model, pyscf_strings
 from fanci_torch.memory import CPU, DEFAULT_BUDGET, require_memory
-from fanci_torch.training.checkpoint import Checkpoint
-from fanci_torch.training.result import Result
+from fanci_torch.orbitals.density import Density
+from fanci_torch.orbitals.spin import excess_spin
+from fanci_torch.storage.checkpoint import Checkpoint
+from fanci_torch.storage.record import Recorded, record
+from fanci_torch.storage.result import Result
 
 _LISTED = 5_000_000
 _DIPOLE_UNITS = {"debye": 2.541746473, "au": 1.0}
@@ -72,7 +72,7 @@ class Wavefunction:
         cast(self.model, torch.promote_types(model_dtype(model), torch.float64))
         is_projected = self._result.get("energy_kind") == "projected"
         self._uses_response = response and is_projected
-        is_large = self.model.support._estimate(self.model.sector) > _LISTED and not self.model._is_linear
+        is_large = self.model.support.estimate(self.model.sector) > _LISTED and not self.model.is_linear
         # Chains barely move on the peaked states that projected equations describe.
         self._is_truncated = is_large and is_projected and n_samples is None
         default = 4096 if is_large and not is_projected else None
@@ -109,7 +109,7 @@ class Wavefunction:
         if self._equations:
             return restore_equations(self._equations, model, ham, DEFAULT_BUDGET)
         # Format version 1 does not say which equations were solved, so the default ones are tried.
-        return Residual()._bind(Problem(model, ham, model._projection_space() or model.support, DEFAULT_BUDGET))
+        return Residual().bind(Problem(model, ham, model.projection_space() or model.support, DEFAULT_BUDGET))
 
     @cached_property
     def _density(self) -> Density:
@@ -152,7 +152,7 @@ class Wavefunction:
     def _is_unrestricted(self) -> bool:
         if self._recorded:
             return self._recorded.is_unrestricted
-        return self._given is not None and not self._given._is_restricted
+        return self._given is not None and not self._given.is_restricted
 
     def _require_common_orbitals(self) -> None:
         if self._is_unrestricted:
@@ -180,7 +180,7 @@ class Wavefunction:
     def spin_square(self) -> float:
         """<S²>."""
         sector = self.model.sector
-        operator = excess_spin(sector, self.hamiltonian if self._is_unrestricted else None)
+        operator = Hamiltonian.of(excess_spin(sector, self.hamiltonian if self._is_unrestricted else None))
         excess = self._density.expectation(operator) if self._uses_response else self._state.moments(operator)[0]
         least = abs(sector.n_alpha - sector.n_beta) / 2
         return least * (least + 1) + excess

@@ -3,10 +3,10 @@
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.cc import CC
 from fanci_torch.ansatz.ci import CI
-from fanci_torch.ansatz.closed_form import AGP, HF, APr2G, DetRatio
 from fanci_torch.ansatz.combinators import Fragments, Product, Sum
 from fanci_torch.ansatz.correlators import RBM, Jastrow, Network
 from fanci_torch.ansatz.geminals import APG, APIG, AP1roG, APsetG
+from fanci_torch.ansatz.minors import AGP, HF, APr2G, DetRatio
 from fanci_torch.ansatz.mlp import MLP
 from fanci_torch.ansatz.neural import Backflow, Neural
 from fanci_torch.ansatz.operator_tps import OperatorTPS

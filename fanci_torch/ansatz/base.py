@@ -6,14 +6,14 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from fanci_torch.ansatz.amplitudes import Amplitudes
-from fanci_torch.ansatz.jacobian import Jacobian, autograd_jacobian, evaluate_each
 from fanci_torch.description import Described, same_form
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space
 from fanci_torch.determinants.string_spaces import Full
 from fanci_torch.errors import InputError, require_real
+from fanci_torch.evaluation.amplitudes import Amplitudes
+from fanci_torch.evaluation.jacobian import Jacobian, autograd_jacobian, evaluate_each
 from fanci_torch.memory import CPU, DEFAULT_BUDGET
 
 
@@ -23,10 +23,10 @@ class Ansatz(Described, nn.Module):
     `a * b` and `a + b` multiply and add overlaps.
 
     A built-in ansatz splits `overlap` in two instead, so that its integer work is done once for a set of
-    determinants: `_plan(occ)`, then `_evaluate(plan)` and `_jacobian(plan)` at each step.
+    determinants: `plan(occ)`, then `evaluate(plan)` and `jacobian(plan)` at each step.
     """
 
-    # Whether `_plan_each` and `_evaluate_each` work, so that a network can supply the parameters.
+    # Whether `plan_each` and `evaluate_each` work, so that a network can supply the parameters.
     _takes_parameters_per_determinant = False
 
     def __init__(self, sector: Sector) -> None:
@@ -35,15 +35,15 @@ class Ansatz(Described, nn.Module):
             raise InputError(f"An ansatz is built from ham.sector, not from a {type(sector).__name__}.")
         self.sector = sector
         # The space of the last variational training, outside which the state is cut off.
-        self._cutoff: Space = Full()
+        self.training_cutoff: Space = Full()
         # By parameter name, the elements that `freeze` holds fixed.
-        self._masks: dict[str, Tensor] = {}
+        self.frozen_masks: dict[str, Tensor] = {}
 
     def overlap(self, occ: Tensor) -> Tensor:
         """(n,): f for the rows of `occ` (n, 2K), int64 zeros and ones, which all lie in S."""
-        if type(self)._evaluate is Ansatz._evaluate:
+        if type(self).evaluate is Ansatz.evaluate:
             raise NotImplementedError(f"{type(self).__name__} must define overlap(self, occ).")
-        return self._evaluate(self._plan(occ.bool()))
+        return self.evaluate(self.plan(occ.bool()))
 
     def forward(self, occ: Tensor) -> Tensor:
         """(...,): <m|Ψ> for occupations (..., 2K); exactly 0 outside S."""
@@ -58,7 +58,7 @@ class Ansatz(Described, nn.Module):
     @property
     def support(self) -> Space:
         """S: the model is exactly 0 outside this space."""
-        return self._formula_support() & self._cutoff
+        return self.formula_support() & self.training_cutoff
 
     def freeze(self, *names: str, where: Tensor | Sequence[bool] | None = None) -> Self:
         """Hold the named parameters or parts fixed in training; with no name, the whole model.
@@ -69,18 +69,18 @@ class Ansatz(Described, nn.Module):
         for name in names or [""]:
             chosen = [key for key in known if f"{key}.".startswith(f"{name}.".lstrip("."))]
             if name and not chosen:
-                raise InputError(f"{self._name} has no parameter or part {name}.\nIt has {', '.join(known)}.")
+                raise InputError(f"{self.display_name} has no parameter or part {name}.\nIt has {', '.join(known)}.")
             for key in chosen:
                 if where is None:
                     known[key].requires_grad_(False)
                 else:
-                    self._masks[key] = _broadcast(where, key, known[key]) | self._masks.get(key, False)
+                    self.frozen_masks[key] = _broadcast(where, key, known[key]) | self.frozen_masks.get(key, False)
         return self
 
     def unfreeze(self) -> Self:
         for part in self.modules():
             if isinstance(part, Ansatz):
-                part._masks.clear()
+                part.frozen_masks.clear()
         return self.requires_grad_(True)
 
     def __mul__(self, other: "Ansatz") -> "Ansatz":
@@ -93,57 +93,57 @@ class Ansatz(Described, nn.Module):
 
         return Sum(self, other) if isinstance(other, Ansatz) else NotImplemented
 
-    def _formula_support(self) -> Space:
+    def formula_support(self) -> Space:
         """Where f can be non-zero."""
         return Full()
 
-    def _plan(self, occ: Tensor) -> Any:
+    def plan(self, occ: Tensor) -> Any:
         return occ.long()
 
-    def _evaluate(self, plan: Any) -> Tensor:
+    def evaluate(self, plan: Any) -> Tensor:
         values = self.overlap(plan)
         if values.shape != plan.shape[:1]:
             raise InputError(
-                f"{self._name}.overlap must return one number for each determinant, shape "
+                f"{self.display_name}.overlap must return one number for each determinant, shape "
                 f"({len(plan)},), not {tuple(values.shape)}."
             )
         return values
 
-    def _plan_each(self, occ: Tensor) -> Any:
-        return self._plan(occ)
+    def plan_each(self, occ: Tensor) -> Any:
+        return self.plan(occ)
 
-    def _evaluate_each(self, plan: Any, tensors: list[Tensor]) -> Tensor:
+    def evaluate_each(self, plan: Any, tensors: list[Tensor]) -> Tensor:
         """(n,), with `tensors` (n, ...) in place of the parameters."""
         return evaluate_each(self, plan, tensors)
 
     @property
-    def _suits_kernel_steps(self) -> bool:
+    def is_network(self) -> bool:
         """Whether this is a network that SR trains best."""
         return False
 
-    def _jacobian(self, plan: Any) -> Jacobian:
+    def jacobian(self, plan: Any) -> Jacobian:
         return autograd_jacobian(self, plan)
 
-    def _bytes_per_determinant(self) -> int:
+    def bytes_per_determinant(self) -> int:
         """About what one determinant takes in a forward and backward pass; it sets the size of chunks."""
         return 256 * self.sector.n_spin_orbitals
 
-    def _jacobian_cost(self) -> int:
+    def jacobian_cost(self) -> int:
         """About how many times dearer the Jacobian is than Gauss-Newton's own matrix products."""
         return 1
 
-    def _projection_space(self) -> Space | None:
+    def projection_space(self) -> Space | None:
         """For an ansatz that is solved by projection: the space with one equation for each parameter."""
         return None
 
-    def _leading_terms(self) -> "LeadingTerms | None":
+    def leading_terms(self) -> "LeadingTerms | None":
         return None
 
-    def _linear_blocks(self) -> list["Block"]:
+    def linear_blocks(self) -> list["Block"]:
         """Groups of parameters in each of which f is linear, up to a constant."""
         return []
 
-    def _copy_from(self, source: "Ansatz") -> bool:
+    def copy_from(self, source: "Ansatz") -> bool:
         """Become `source` exactly, if this ansatz contains that one; both have the same electrons and orbitals."""
         if not same_form(self, source):
             return False
@@ -166,25 +166,25 @@ class Ansatz(Described, nn.Module):
         if self(self.sector.reference) < 0:
             leading.neg_()
 
-    def _exponent(self) -> "Expansion | None":
+    def as_exponential(self) -> "Expansion | None":
         """The state as the exponential of a sum of operators, if it is one."""
         return None
 
-    def _factors(self) -> "Expansion | None":
+    def as_product(self) -> "Expansion | None":
         """The state as a product of sums of operators, if it is one."""
         return None
 
     @property
-    def _is_linear(self) -> bool:
-        """Whether the model can take any vector over S, by `_assign`."""
+    def is_linear(self) -> bool:
+        """Whether the model can take any vector over S, by `assign`."""
         return False
 
-    def _assign(self, occ: Tensor, values: Tensor) -> None:
+    def assign(self, occ: Tensor, values: Tensor) -> None:
         """Make the overlaps of `occ` equal `values` where S allows, and all others 0."""
         raise NotImplementedError
 
     @property
-    def _name(self) -> str:
+    def display_name(self) -> str:
         return type(self).__name__
 
     @property

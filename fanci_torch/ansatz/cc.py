@@ -25,30 +25,30 @@ from fanci_torch.kernels.recursion import Recursion
 class Exponential(OperatorBuilt):
     """exp(Σ_k w_k O_k) on the operators' vacuum."""
 
-    def _exponent(self) -> Expansion:
-        return Expansion(self._spin_orbital_table(), self._weights.flatten())
+    def as_exponential(self) -> Expansion:
+        return Expansion(self.spin_orbital_table(), self._weights.flatten())
 
-    def _copy_from(self, source: Ansatz) -> bool:
-        return self._adopt(source._exponent())
+    def copy_from(self, source: Ansatz) -> bool:
+        return self._adopt(source.as_exponential())
 
-    def _leading_terms(self) -> LeadingTerms | None:
+    def leading_terms(self) -> LeadingTerms | None:
         return self._leading_determinants and LeadingTerms(self._weights, *self._leading_determinants)
 
     @cached_property
     def _leading_determinants(self) -> tuple[Tensor, Tensor] | None:
-        table = self._spin_orbital_table()
+        table = self.spin_orbital_table()
         occ, sign = table.on_vacuum()
         alpha, beta = map(count_ones, occ.chunk(2, dim=1))
         keeps_electrons = ((alpha == self.sector.n_alpha) & (beta == self.sector.n_beta)).all()
         is_on_reference = table.vacuum.equal(self.sector.reference.bool())
         return (occ, sign) if keeps_electrons and is_on_reference else None
 
-    def _projection_space(self) -> Space | None:
-        terms = self._leading_terms()
+    def projection_space(self) -> Space | None:
+        terms = self.leading_terms()
         if terms is None:
             return None
         # A frozen amplitude has no equation.
-        frozen = [mask.flatten() for mask in self._masks.values()]
+        frozen = [mask.flatten() for mask in self.frozen_masks.values()]
         occ = terms.occ[~frozen[0]] if frozen else terms.occ
         return Explicit(torch.cat([self.sector.reference[None].bool(), occ]))
 
@@ -88,21 +88,21 @@ class CC(Exponential):
         if builders:
             self._point_start_upwards(self.amplitudes.data[builders[0]])
 
-    def _plan(self, occ: Tensor) -> Recursion:
+    def plan(self, occ: Tensor) -> Recursion:
         return plan_exponential(self._table, occ)
 
-    def _edges_per_determinant(self) -> int:
+    def edges_per_determinant(self) -> int:
         if self._ranks is None:
-            return super()._edges_per_determinant()
+            return super().edges_per_determinant()
         # The projected equations reach two ranks past the amplitudes; about half of each rank is alpha.
         rank = min(self._ranks[-1] + 2, self.sector.n_alpha + self.sector.n_beta)
         return sum(math.comb(rank, size) ** 2 for size in self._ranks) // 4
 
-    def _projection_space(self) -> Space | None:
-        return ExcitationRanks(self._ranks) if self._ranks and not self._masks else super()._projection_space()
+    def projection_space(self) -> Space | None:
+        return ExcitationRanks(self._ranks) if self._ranks and not self.frozen_masks else super().projection_space()
 
     @property
-    def _name(self) -> str:
+    def display_name(self) -> str:
         if not self._ranks or self._ranks[-1] > 4 or self._table.blockers is not None:
             return "CC"
         return "CC" + "".join("SDTQ"[rank - 1] for rank in self._ranks)

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.base import Ansatz, Block, LeadingTerms, noisy_parameter
-from fanci_torch.ansatz.jacobian import Jacobian, holomorphic
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space, members
 from fanci_torch.determinants.string_spaces import Full
 from fanci_torch.errors import InputError
+from fanci_torch.evaluation.jacobian import Jacobian, holomorphic
 from fanci_torch.memory import CPU
 
 
@@ -34,31 +34,31 @@ class CI(Ansatz):
         start = start if start.any() else torch.full((count,), count**-0.5, dtype=torch.float64, device=CPU)
         self.coefficients = noisy_parameter(start, noise)
 
-    def _formula_support(self) -> Space:
+    def formula_support(self) -> Space:
         return self._space
 
-    def _plan(self, occ: Tensor) -> Tensor:
+    def plan(self, occ: Tensor) -> Tensor:
         return self._members.find(pack(occ))
 
-    def _evaluate(self, plan: Tensor) -> Tensor:
+    def evaluate(self, plan: Tensor) -> Tensor:
         return self.coefficients.gather(0, plan)
 
-    def _jacobian(self, plan: Tensor) -> Jacobian:
+    def jacobian(self, plan: Tensor) -> Jacobian:
         ones = self.coefficients.new_zeros((len(plan), len(self._members))).scatter_(1, plan[:, None], 1)
         return holomorphic(self.coefficients, ones)
 
-    def _bytes_per_determinant(self) -> int:
+    def bytes_per_determinant(self) -> int:
         return 64
 
     @property
-    def _is_linear(self) -> bool:
-        return self.coefficients.requires_grad and not self._masks
+    def is_linear(self) -> bool:
+        return self.coefficients.requires_grad and not self.frozen_masks
 
-    def _linear_blocks(self) -> list[Block]:
+    def linear_blocks(self) -> list[Block]:
         return [Block(self.coefficients)]
 
     @torch.no_grad()
-    def _copy_from(self, source: Ansatz) -> bool:
+    def copy_from(self, source: Ansatz) -> bool:
         """The part of any state within the space is also the best fit to it."""
         values = source(self._members.occupations())
         if values.any():
@@ -66,11 +66,11 @@ class CI(Ansatz):
         return bool(values.any())
 
     @torch.no_grad()
-    def _assign(self, occ: Tensor, values: Tensor) -> None:
+    def assign(self, occ: Tensor, values: Tensor) -> None:
         # Determinants that are not members land in a spare first place.
-        vector = values.new_zeros(1 + len(self._members)).scatter_(0, 1 + self._plan(occ), values)
+        vector = values.new_zeros(1 + len(self._members)).scatter_(0, 1 + self.plan(occ), values)
         self.coefficients.copy_(vector[1:])
 
-    def _leading_terms(self) -> LeadingTerms:
+    def leading_terms(self) -> LeadingTerms:
         occ = self._members.occupations()
         return LeadingTerms(self.coefficients, occ, occ.new_ones(len(occ), dtype=torch.int8))

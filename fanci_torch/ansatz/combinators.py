@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.amplitudes import Amplitudes
 from fanci_torch.ansatz.base import Ansatz, Block
-from fanci_torch.ansatz.factored import dense, scale_rows
-from fanci_torch.ansatz.jacobian import Jacobian
 from fanci_torch.determinants.bits import sign_of
 from fanci_torch.determinants.derived_spaces import FragmentProduct, fragment_columns
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space
 from fanci_torch.errors import IncompatibleError, InputError
+from fanci_torch.evaluation.amplitudes import Amplitudes
+from fanci_torch.evaluation.factored import dense, scale_rows
+from fanci_torch.evaluation.jacobian import Jacobian
 
 
 class Combination(Ansatz):
@@ -45,39 +45,39 @@ class Combination(Ansatz):
                 )
         return sectors[0]
 
-    def _plan(self, occ: Tensor) -> Any:
+    def plan(self, occ: Tensor) -> Any:
         # The caller has already cut `occ` to a chunk that fits.
         return [Amplitudes(part, occ) for part in self.parts]
 
-    def _bytes_per_determinant(self) -> int:
-        return sum(part._bytes_per_determinant() for part in self.parts)
+    def bytes_per_determinant(self) -> int:
+        return sum(part.bytes_per_determinant() for part in self.parts)
 
-    def _jacobian_cost(self) -> int:
-        return max(part._jacobian_cost() for part in self.parts)
+    def jacobian_cost(self) -> int:
+        return max(part.jacobian_cost() for part in self.parts)
 
     @property
-    def _suits_kernel_steps(self) -> bool:
-        return any(part._suits_kernel_steps for part in self.parts)
+    def is_network(self) -> bool:
+        return any(part.is_network for part in self.parts)
 
     def _shared_parameters(self) -> set[Tensor]:
         uses = Counter(parameter for part in self.parts for parameter in part.parameters())
         return {parameter for parameter, count in uses.items() if count > 1}
 
-    def _linear_blocks(self) -> list[Block]:
+    def linear_blocks(self) -> list[Block]:
         shared = self._shared_parameters()
-        return [block for part in self.parts for block in part._linear_blocks() if block.parameter not in shared]
+        return [block for part in self.parts for block in part.linear_blocks() if block.parameter not in shared]
 
-    def _copy_from(self, source: Ansatz) -> bool:
+    def copy_from(self, source: Ansatz) -> bool:
         if not (isinstance(source, type(self)) and len(source.parts) == len(self.parts)):
             return False
         pairs = zip(self.parts, source.parts, strict=True)
         return all(
-            own.sector.parent_orbitals == other.sector.parent_orbitals and own._copy_from(other) for own, other in pairs
+            own.sector.parent_orbitals == other.sector.parent_orbitals and own.copy_from(other) for own, other in pairs
         )
 
     @property
-    def _name(self) -> str:
-        names = [f"({part._name})" if hasattr(part, "_symbol") else part._name for part in self.parts]
+    def display_name(self) -> str:
+        names = [f"({part.display_name})" if hasattr(part, "_symbol") else part.display_name for part in self.parts]
         return f" {self._symbol} ".join(names)
 
 
@@ -86,20 +86,20 @@ class Product(Combination):
 
     _symbol = "*"
 
-    def _formula_support(self) -> Space:
+    def formula_support(self) -> Space:
         return functools.reduce(operator.and_, [part.support for part in self.parts])
 
-    def _evaluate(self, plan: list[Amplitudes]) -> Tensor:
+    def evaluate(self, plan: list[Amplitudes]) -> Tensor:
         return _product(plan)
 
-    def _jacobian(self, plan: list[Amplitudes]) -> Jacobian:
+    def jacobian(self, plan: list[Amplitudes]) -> Jacobian:
         return _product_jacobian(plan, 1)
 
-    def _copy_from(self, source: Ansatz) -> bool:
+    def copy_from(self, source: Ansatz) -> bool:
         """A source that is no product goes into the first factor that contains it."""
         if isinstance(source, Product):
-            return super()._copy_from(source)
-        return any(part._copy_from(source) for part in self.parts)
+            return super().copy_from(source)
+        return any(part.copy_from(source) for part in self.parts)
 
 
 class Sum(Combination):
@@ -107,22 +107,22 @@ class Sum(Combination):
 
     _symbol = "+"
 
-    def _formula_support(self) -> Space:
+    def formula_support(self) -> Space:
         return functools.reduce(operator.or_, [part.support for part in self.parts])
 
-    def _evaluate(self, plan: list[Amplitudes]) -> Tensor:
+    def evaluate(self, plan: list[Amplitudes]) -> Tensor:
         return functools.reduce(operator.add, [term() for term in plan])
 
-    def _jacobian(self, plan: list[Amplitudes]) -> Jacobian:
+    def jacobian(self, plan: list[Amplitudes]) -> Jacobian:
         return _add([term.blocks() for term in plan])
 
     @property
-    def _is_linear(self) -> bool:
-        return all(part._is_linear for part in self.parts) and not (self._masks or self._shared_parameters())
+    def is_linear(self) -> bool:
+        return all(part.is_linear for part in self.parts) and not (self.frozen_masks or self._shared_parameters())
 
-    def _assign(self, occ: Tensor, values: Tensor) -> None:
+    def assign(self, occ: Tensor, values: Tensor) -> None:
         for part in self.parts:
-            part._assign(occ, values)
+            part.assign(occ, values)
             values = values * ~part.support.contains(self.sector, occ)
 
 
@@ -151,10 +151,10 @@ class Fragments(Combination):
             )
         return whole
 
-    def _formula_support(self) -> Space:
+    def formula_support(self) -> Space:
         return FragmentProduct([(part.sector, part.support) for part in self.parts])
 
-    def _plan(self, occ: Tensor) -> tuple[list[Amplitudes], Tensor]:
+    def plan(self, occ: Tensor) -> tuple[list[Amplitudes], Tensor]:
         columns = [fragment_columns(self.sector, part.sector, occ.device) for part in self.parts]
         order = torch.cat(columns)
         rows = torch.cat([self.sector.reference[None].to(occ), occ])[:, order].double()
@@ -162,10 +162,10 @@ class Fragments(Combination):
         factors = [Amplitudes(part, occ[:, own]) for part, own in zip(self.parts, columns, strict=True)]
         return factors, sign_of(swaps[1:] + swaps[0])
 
-    def _evaluate(self, plan: tuple[list[Amplitudes], Tensor]) -> Tensor:
+    def evaluate(self, plan: tuple[list[Amplitudes], Tensor]) -> Tensor:
         return _product(plan[0]) * plan[1]
 
-    def _jacobian(self, plan: tuple[list[Amplitudes], Tensor]) -> Jacobian:
+    def jacobian(self, plan: tuple[list[Amplitudes], Tensor]) -> Jacobian:
         return _product_jacobian(plan[0], plan[1])
 
 

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor, nn
 
 from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.ansatz.factored import Factored
-from fanci_torch.ansatz.jacobian import Jacobian, holomorphic, layer_jacobian
 from fanci_torch.ansatz.mlp import excitation_pattern
-from fanci_torch.ansatz.parameters import model_dtype
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError, require_int, require_real
+from fanci_torch.evaluation.factored import Factored
+from fanci_torch.evaluation.jacobian import Jacobian, holomorphic, layer_jacobian
+from fanci_torch.evaluation.parameters import model_dtype
 from fanci_torch.kernels.cosh_grid import CoshGrid
 from fanci_torch.kernels.log_cosh import sum_log_cosh
 from fanci_torch.memory import CPU
@@ -26,10 +26,10 @@ class Jastrow(Ansatz):
         first, second = torch.triu_indices(sector.n_spin_orbitals, sector.n_spin_orbitals, device=CPU)
         self.couplings = nn.Parameter((first == second).double() * -require_real("decay", decay) / 2)
 
-    def _plan(self, occ: Tensor) -> Tensor:
+    def plan(self, occ: Tensor) -> Tensor:
         return excitation_pattern(self.sector, occ)
 
-    def _evaluate(self, plan: Tensor) -> Tensor:
+    def evaluate(self, plan: Tensor) -> Tensor:
         size, change = plan.shape[1], plan.to(self.couplings.dtype)
         first, second = torch.triu_indices(size, size, device=plan.device)
         matrix = self.couplings.new_zeros(size * size).scatter(0, first * size + second, self.couplings)
@@ -52,12 +52,12 @@ class RBM(Ansatz):
             parameter.data.normal_(std=require_real("noise", noise, 0))
         self.visible = nn.Parameter(require_real("decay", decay) * (sector.reference.double() - 0.5).to(dtype))
 
-    def _plan(self, occ: Tensor) -> tuple[Tensor, CoshGrid | None]:
+    def plan(self, occ: Tensor) -> tuple[Tensor, CoshGrid | None]:
         change = excitation_pattern(self.sector, occ)
         # Sorting by strings pays over the many passes of training, and not over the single one of a local energy.
         return change, CoshGrid.of(change) if torch.is_grad_enabled() else None
 
-    def _evaluate(self, plan: tuple[Tensor, CoshGrid | None]) -> Tensor:
+    def evaluate(self, plan: tuple[Tensor, CoshGrid | None]) -> Tensor:
         if plan[1]:
             return plan[1].evaluate(self.visible, self.hidden.weight, self.hidden.bias)
         change = plan[0].to(self.visible.dtype)
@@ -68,18 +68,18 @@ class RBM(Ansatz):
         return (change @ self.visible + logarithm - at_reference).exp()
 
     @torch.no_grad()
-    def _jacobian(self, plan: tuple[Tensor, CoshGrid | None]) -> Jacobian:
-        change, values = plan[0].to(self.visible.dtype), self._evaluate(plan)[:, None]
+    def jacobian(self, plan: tuple[Tensor, CoshGrid | None]) -> Jacobian:
+        change, values = plan[0].to(self.visible.dtype), self.evaluate(plan)[:, None]
         slopes = values * self.hidden(change).tanh()
         blocks = layer_jacobian({self.hidden: Factored(slopes[:, None], change[:, None])})
         blocks |= holomorphic(self.hidden.bias, slopes - values * self.hidden.bias.tanh())
         return blocks | holomorphic(self.visible, values * change)
 
-    def _bytes_per_determinant(self) -> int:
+    def bytes_per_determinant(self) -> int:
         return 64 * self.hidden.out_features
 
     @property
-    def _suits_kernel_steps(self) -> bool:
+    def is_network(self) -> bool:
         return True
 
 

@@ -50,14 +50,14 @@ class APIG(FactorProduct):
         self.coefficients = self._start(filled.nonzero()[:, 0].tolist(), noise)
         self.coefficients.data[:1] *= pair_sign(sector)
 
-    def _spin_orbital_table(self) -> OperatorTable:
+    def spin_orbital_table(self) -> OperatorTable:
         return pair_creators(self.sector)
 
-    def _plan(self, occ: Tensor) -> Recursion:
+    def plan(self, occ: Tensor) -> Recursion:
         plan = plan_product(self._table, range(self.sector.n_alpha), occ[:, : self.sector.n_orbitals])
         return Recursion(plan.levels, plan.output, plan.sign * pair_sign(self.sector))
 
-    def _edges_per_determinant(self) -> int:
+    def edges_per_determinant(self) -> int:
         return 4 * self.sector.n_alpha
 
 
@@ -74,16 +74,16 @@ class AP1roG(Exponential):
         start = torch.zeros(sector.n_alpha, sector.n_orbitals - sector.n_alpha, device=CPU)
         self.coefficients = noisy_parameter(start, noise)
 
-    def _spin_orbital_table(self) -> OperatorTable:
+    def spin_orbital_table(self) -> OperatorTable:
         return OperatorTable(self._table.flips.repeat(1, 2), self._table.vacuum.repeat(2))
 
-    def _plan(self, occ: Tensor) -> Recursion:
+    def plan(self, occ: Tensor) -> Recursion:
         return plan_exponential(self._table, occ[:, : self.sector.n_orbitals])
 
-    def _edges_per_determinant(self) -> int:
+    def edges_per_determinant(self) -> int:
         return self.sector.n_alpha
 
-    def _factors(self) -> Expansion:
+    def as_product(self) -> Expansion:
         filled = self._table.vacuum
         geminals = _orbitals(self.sector)[filled].to(self.coefficients)
         geminals[:, ~filled.to(geminals.device)] = self.coefficients.detach()

@@ -35,17 +35,17 @@ class MLP(Ansatz):
         self.exponent = nn.Parameter(require_real("decay", decay) * (sector.reference.double() - 0.5))
         self._width = sum(widths)
 
-    def _plan(self, occ: Tensor) -> Tensor:
+    def plan(self, occ: Tensor) -> Tensor:
         return excitation_pattern(self.sector, occ)
 
-    def _evaluate(self, plan: Tensor) -> Tensor:
+    def evaluate(self, plan: Tensor) -> Tensor:
         change = features = plan.to(self.readout.dtype)
         for layer in self.layers:
             features = torch.sin(layer(features))
         # The tenth lets the features adapt about as fast as their weights in the sum do.
         return (1 + features @ self.readout / 10) * torch.exp(change @ self.exponent)
 
-    def _bytes_per_determinant(self) -> int:
+    def bytes_per_determinant(self) -> int:
         return 32 * self._width
 
 

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from fanci_torch.ansatz.base import Ansatz, noisy_parameter
-from fanci_torch.ansatz.factored import layer_factors
-from fanci_torch.ansatz.jacobian import Jacobian, holomorphic, layer_jacobian
 from fanci_torch.ansatz.mlp import excitation_pattern, layer_widths
 from fanci_torch.ansatz.wrappers import Wrapper
 from fanci_torch.determinants.bits import positions
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space
 from fanci_torch.errors import IncompatibleError, require_int
+from fanci_torch.evaluation.factored import layer_factors
+from fanci_torch.evaluation.jacobian import Jacobian, holomorphic, layer_jacobian
 from fanci_torch.kernels.lu import lu_determinant
 from fanci_torch.memory import CPU
 
@@ -31,7 +31,7 @@ class Neural(Wrapper):
         super().__init__(model=model)
         if not model._takes_parameters_per_determinant:
             raise IncompatibleError(
-                f"A network cannot supply the parameters of {model._name}.\n"
+                f"A network cannot supply the parameters of {model.display_name}.\n"
                 "Wrap an operator-built ansatz, a closed form, an MPS or a TPS, or multiply by an MLP instead."
             )
         widths = layer_widths(self.sector, hidden)
@@ -50,28 +50,28 @@ class Neural(Wrapper):
             nn.init.zeros_(parameter)
         self._width = sum(widths)
 
-    def _formula_support(self) -> Space:
+    def formula_support(self) -> Space:
         return self.model.support
 
-    def _plan(self, occ: Tensor) -> tuple[Tensor, Any]:
-        return excitation_pattern(self.sector, occ), self.model._plan_each(occ)
+    def plan(self, occ: Tensor) -> tuple[Tensor, Any]:
+        return excitation_pattern(self.sector, occ), self.model.plan_each(occ)
 
-    def _evaluate(self, plan: tuple[Tensor, Any]) -> Tensor:
+    def evaluate(self, plan: tuple[Tensor, Any]) -> Tensor:
         classical = list(self.model.parameters())
         features = plan[0].to(classical[0].dtype)
         for k, layer in enumerate(self.layers):
             features = torch.tanh(layer(features)) if k < self._n_activations else layer(features)
         shifts = self._by_parameter(features)
-        return self.model._evaluate_each(
+        return self.model.evaluate_each(
             plan[1], [t + shift.view(len(shift), *t.shape) for t, shift in zip(classical, shifts, strict=True)]
         )
 
     def _by_parameter(self, outputs: Tensor) -> tuple[Tensor, ...]:
         return outputs[:, : sum(self._sizes)].split(self._sizes, dim=1)
 
-    def _jacobian(self, plan: tuple[Tensor, Any]) -> Jacobian:
+    def jacobian(self, plan: tuple[Tensor, Any]) -> Jacobian:
         layers: list[Any] = list(self.layers)
-        factors = layer_factors(layers, lambda: self._evaluate(plan))
+        factors = layer_factors(layers, lambda: self.evaluate(plan))
         blocks = layer_jacobian(factors)
         for tensor, derivative in zip(
             self.model.parameters(), self._by_parameter(factors[layers[-1]].gradients[:, 0]), strict=True
@@ -79,20 +79,20 @@ class Neural(Wrapper):
             blocks |= holomorphic(tensor, derivative)
         return blocks
 
-    def _bytes_per_determinant(self) -> int:
-        return 48 * self._width + self.model._bytes_per_determinant()
+    def bytes_per_determinant(self) -> int:
+        return 48 * self._width + self.model.bytes_per_determinant()
 
-    def _linear_blocks(self) -> list[Any]:
+    def linear_blocks(self) -> list[Any]:
         return []
 
     @property
-    def _suits_kernel_steps(self) -> bool:
+    def is_network(self) -> bool:
         return True
 
-    def _copy_from(self, source: Ansatz) -> bool:
+    def copy_from(self, source: Ansatz) -> bool:
         if isinstance(source, Neural):
-            return Ansatz._copy_from(self, source)
-        is_copied = self.model._copy_from(source)
+            return Ansatz.copy_from(self, source)
+        is_copied = self.model.copy_from(source)
         for parameter in self.layers[-1].parameters() if is_copied else []:
             nn.init.zeros_(parameter)
         return is_copied
@@ -109,26 +109,26 @@ class _Determinants(Ansatz):
         self.orbitals = noisy_parameter(start.repeat(count, 1, 1), noise)
         self.orbitals.data[:, :, :1] /= count
 
-    def _plan(self, occ: Tensor) -> Tensor:
+    def plan(self, occ: Tensor) -> Tensor:
         return positions(occ, self.orbitals.shape[2])
 
-    def _evaluate(self, plan: Tensor) -> Tensor:
-        return self._evaluate_each(plan, [self.orbitals.expand(len(plan), -1, -1, -1)])
+    def evaluate(self, plan: Tensor) -> Tensor:
+        return self.evaluate_each(plan, [self.orbitals.expand(len(plan), -1, -1, -1)])
 
-    def _evaluate_each(self, plan: Tensor, tensors: list[Tensor]) -> Tensor:
+    def evaluate_each(self, plan: Tensor, tensors: list[Tensor]) -> Tensor:
         count, _, size = self.orbitals.shape
         minors = tensors[0].gather(2, plan[:, None, :, None].expand(-1, count, -1, size))
         return lu_determinant(minors.flatten(0, 1)).view(-1, count).sum(1)
 
-    def _copy_from(self, source: Ansatz) -> bool:
-        factors = source._factors()
+    def copy_from(self, source: Ansatz) -> bool:
+        factors = source.as_product()
         if factors is None or (factors.table.sizes != 1).any() or factors.table.vacuum.any():
             return False
         self.orbitals.copy_(factors.table.flips.T.to(factors.weights) @ factors.weights.T)
         self.orbitals[:, :, :1] /= len(self.orbitals)
         return True
 
-    def _bytes_per_determinant(self) -> int:
+    def bytes_per_determinant(self) -> int:
         return 32 * self.orbitals.numel()
 
 
@@ -146,5 +146,5 @@ class Backflow(Neural):
         super().__init__(_Determinants(sector, require_int("n_determinants", n_determinants, 1), noise), hidden, rank)
 
     @property
-    def _name(self) -> str:
+    def display_name(self) -> str:
         return "Backflow"

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from fanci_torch.ansatz.base import Ansatz, Expansion, noisy_parameter
-from fanci_torch.ansatz.jacobian import Jacobian, holomorphic
 from fanci_torch.determinants.operator_sets import Spelling
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.partition import find_partition
@@ -17,6 +16,7 @@ from fanci_torch.determinants.seniority import Seniority
 from fanci_torch.determinants.space import Space
 from fanci_torch.determinants.string_spaces import Full
 from fanci_torch.errors import IncompatibleError
+from fanci_torch.evaluation.jacobian import Jacobian, holomorphic
 from fanci_torch.kernels.recursion import Recursion
 from fanci_torch.kernels.unrolling import unrolled
 from fanci_torch.memory import CPU
@@ -31,9 +31,9 @@ class OperatorBuilt(Ansatz):
     @property
     def operators(self) -> list[Spelling]:
         """The creators and annihilators, from left to right, of the operator behind each column of weights."""
-        return list(self._spin_orbital_table().spelled())
+        return list(self.spin_orbital_table().spelled())
 
-    def _spin_orbital_table(self) -> OperatorTable:
+    def spin_orbital_table(self) -> OperatorTable:
         return self._table
 
     @property
@@ -41,30 +41,30 @@ class OperatorBuilt(Ansatz):
         (weights,) = self.parameters()
         return weights
 
-    def _formula_support(self) -> Space:
-        return support_of(self._spin_orbital_table())
+    def formula_support(self) -> Space:
+        return support_of(self.spin_orbital_table())
 
     @abstractmethod
-    def _plan(self, occ: Tensor) -> Recursion: ...
+    def plan(self, occ: Tensor) -> Recursion: ...
 
-    def _evaluate(self, plan: Recursion) -> Tensor:
+    def evaluate(self, plan: Recursion) -> Tensor:
         return plan.evaluate(self._weights.flatten())
 
-    def _plan_each(self, occ: Tensor) -> Recursion:
-        return unrolled(self._plan(occ), len(occ), self._weights.numel())
+    def plan_each(self, occ: Tensor) -> Recursion:
+        return unrolled(self.plan(occ), len(occ), self._weights.numel())
 
-    def _evaluate_each(self, plan: Recursion, tensors: list[Tensor]) -> Tensor:
+    def evaluate_each(self, plan: Recursion, tensors: list[Tensor]) -> Tensor:
         return plan.evaluate(tensors[0].flatten())
 
-    def _jacobian(self, plan: Recursion) -> Jacobian:
+    def jacobian(self, plan: Recursion) -> Jacobian:
         weights = self._weights
         return holomorphic(weights, plan.jacobian(weights.flatten())) if weights.requires_grad else {}
 
-    def _bytes_per_determinant(self) -> int:
+    def bytes_per_determinant(self) -> int:
         # An edge has three indices, and three numbers that the backward pass keeps.
-        return 48 * (1 + self._edges_per_determinant())
+        return 48 * (1 + self.edges_per_determinant())
 
-    def _edges_per_determinant(self) -> int:
+    def edges_per_determinant(self) -> int:
         """By default, the operators within a determinant, and three times that for its sub-determinants."""
         modes = self.sector.n_alpha + self.sector.n_beta
         return 4 * sum(math.comb(modes, size) for size in self._table.sizes.unique().tolist())
@@ -74,7 +74,7 @@ class OperatorBuilt(Ansatz):
         """Take the weights of another ansatz of the same kind, if all its operators are here."""
         if expansion is None:
             return False
-        own, (table, weights) = self._spin_orbital_table(), expansion
+        own, (table, weights) = self.spin_orbital_table(), expansion
         columns = own.locate(table)
         shape = (*weights.shape[:-1], len(own))
         if columns is None or math.prod(shape) != self._weights.numel():

@@ -5,7 +5,6 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.ansatz.jacobian import Jacobian, forward_jacobian, holomorphic
 from fanci_torch.ansatz.operator_built import reference_partition, support_of
 from fanci_torch.ansatz.tensor_networks import TensorAnsatz, incoming_bonds, network_start
 from fanci_torch.determinants.operator_sets import Excitations, Operators, Spelling, tabulate
@@ -13,6 +12,7 @@ from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space
 from fanci_torch.errors import IncompatibleError, require_int
+from fanci_torch.evaluation.jacobian import Jacobian, forward_jacobian, holomorphic
 from fanci_torch.kernels.network import Graph, Network, graph_edges
 from fanci_torch.kernels.operator_chain import OperatorChain
 from fanci_torch.kernels.planning import plan_chain
@@ -66,20 +66,20 @@ class OperatorTPS(TensorAnsatz):
     def operators(self) -> list[Spelling]:
         return list(self._table.spelled())
 
-    def _formula_support(self) -> Space:
+    def formula_support(self) -> Space:
         return support_of(self._table)
 
-    def _plan(self, occ: Tensor) -> OperatorChain | _Partitions:
+    def plan(self, occ: Tensor) -> OperatorChain | _Partitions:
         chain = OperatorChain(plan_chain(self._table, occ), len(self._table))
         return _Partitions(*chain.partitions(), len(occ)) if self._network else chain
 
-    def _evaluate(self, plan: OperatorChain | _Partitions) -> Tensor:
+    def evaluate(self, plan: OperatorChain | _Partitions) -> Tensor:
         if isinstance(plan, OperatorChain):
             return plan.evaluate([t.view(2, self.bond_dim if k else 1, -1) for k, t in enumerate(self.tensors)])
         assert self._network
         return plan.total(self._network.evaluate(list(self.tensors), plan.choices))
 
-    def _jacobian(self, plan: OperatorChain | _Partitions) -> Jacobian:
+    def jacobian(self, plan: OperatorChain | _Partitions) -> Jacobian:
         if isinstance(plan, OperatorChain):
             return forward_jacobian(self, plan)
         assert self._network
@@ -88,15 +88,15 @@ class OperatorTPS(TensorAnsatz):
             blocks |= holomorphic(self.tensors[site], plan.total(derivative))
         return blocks
 
-    def _bytes_per_determinant(self) -> int:
+    def bytes_per_determinant(self) -> int:
         if self._network:
             return self._network.bytes_per_row * 2 ** (self.sector.n_alpha + self.sector.n_beta)
         return 64 * len(self.tensors) * self.bond_dim
 
-    def _jacobian_cost(self) -> int:
+    def jacobian_cost(self) -> int:
         return 10 * len(self.tensors)
 
-    def _copy_from(self, source: Ansatz) -> bool:
+    def copy_from(self, source: Ansatz) -> bool:
         if not (isinstance(source, OperatorTPS) and (source.operators, source.edges) == (self.operators, self.edges)):
             return False
         return self._grow_from(list(source.tensors), incoming_bonds(self.edges, len(self.tensors)))

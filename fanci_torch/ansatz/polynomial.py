@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.base import Ansatz, Block, noisy_parameter, row_blocks
-from fanci_torch.ansatz.jacobian import Jacobian, autograd_jacobian, holomorphic
 from fanci_torch.determinants.bits import combinations, from_positions, positions
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import IncompatibleError, InputError, require_choice, require_int
+from fanci_torch.evaluation.jacobian import Jacobian, autograd_jacobian, holomorphic
 from fanci_torch.kernels.elimination import minors, pfaffian_minors
 from fanci_torch.kernels.immanant import Immanants
 from fanci_torch.kernels.planning import plan_exponential, plan_product
@@ -99,7 +99,7 @@ class Polynomial(Ansatz):
             raise InputError(f"partition is for form=immanant, and must list parts that sum to {self._count}.")
         return list(partition)
 
-    def _plan(self, occ: Tensor) -> _Plan:
+    def plan(self, occ: Tensor) -> _Plan:
         if self.form in ("determinant", "pfaffian"):
             return positions(occ, self._count)
         if self.form == "immanant":
@@ -112,7 +112,7 @@ class Polynomial(Ansatz):
         swaps = math.comb(self._count, 2) * math.comb(self._order - 1, 2) * self._table.fermionic
         return Recursion(plan.levels, plan.output, plan.sign * (-1) ** swaps)
 
-    def _evaluate(self, plan: _Plan) -> Tensor:
+    def evaluate(self, plan: _Plan) -> Tensor:
         weights = self.coefficients
         if isinstance(plan, Immanants):
             return plan.evaluate(weights)
@@ -124,22 +124,22 @@ class Polynomial(Ansatz):
             return pfaffian_minors(weights, first * size + second, size, plan)
         return minors(weights, plan)
 
-    def _jacobian(self, plan: _Plan) -> Jacobian:
+    def jacobian(self, plan: _Plan) -> Jacobian:
         if isinstance(plan, Immanants):
             return holomorphic(self.coefficients, plan.derivatives(self.coefficients))
         if isinstance(plan, Recursion):
             return holomorphic(self.coefficients, plan.jacobian(self.coefficients.flatten()))
         return autograd_jacobian(self, plan)
 
-    def _bytes_per_determinant(self) -> int:
+    def bytes_per_determinant(self) -> int:
         if self.form == "immanant":
             return 64 + 32 * 2**self._count * self._count**2
         inner_axes = 0 if self._splits else self._order - 2
         return 64 + 16 * self._count**3 * (2**self._count * self._count) ** inner_axes
 
-    def _linear_blocks(self) -> list[Block]:
+    def linear_blocks(self) -> list[Block]:
         return [] if self._splits else row_blocks(self.coefficients)
 
     @property
-    def _name(self) -> str:
+    def display_name(self) -> str:
         return f"Polynomial({self.form})"

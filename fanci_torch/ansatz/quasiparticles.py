@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.base import Ansatz, Block, Expansion, row_blocks
-from fanci_torch.ansatz.factored import dense
-from fanci_torch.ansatz.jacobian import Jacobian
 from fanci_torch.ansatz.operator_built import OperatorBuilt, reference_partition, start_weights
 from fanci_torch.determinants.operator_sets import Creators, Excitations, Operators, tabulate, whole_numbers
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.partition import reachable_sizes
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError, require_int
+from fanci_torch.evaluation.factored import dense
+from fanci_torch.evaluation.jacobian import Jacobian
 from fanci_torch.kernels.planning import plan_product
 from fanci_torch.kernels.recursion import Recursion
 
@@ -28,16 +28,16 @@ class FactorProduct(OperatorBuilt):
         width = len(self._table)
         return start_weights([len(builders), width], [p * width + k for p, k in enumerate(builders)], noise)
 
-    def _plan(self, occ: Tensor) -> Recursion:
+    def plan(self, occ: Tensor) -> Recursion:
         return plan_product(self._table, range(len(self._weights)), occ)
 
-    def _factors(self) -> Expansion:
-        return Expansion(self._spin_orbital_table(), self._weights)
+    def as_product(self) -> Expansion:
+        return Expansion(self.spin_orbital_table(), self._weights)
 
-    def _copy_from(self, source: Ansatz) -> bool:
-        return self._adopt(source._factors())
+    def copy_from(self, source: Ansatz) -> bool:
+        return self._adopt(source.as_product())
 
-    def _linear_blocks(self) -> list[Block]:
+    def linear_blocks(self) -> list[Block]:
         return row_blocks(self._weights)
 
 
@@ -62,7 +62,7 @@ class Quasiparticle(FactorProduct):
             usable = [size for size in sizes if total - size in reachable_sizes(sizes, n_factors - 1)]
             table = OperatorTable(table.flips[torch.isin(table.sizes, table.sizes.new_tensor(usable))], table.vacuum)
         self._table = table
-        self.coefficients = self._start(reference_partition(self._name, table, sector, n_factors), noise)
+        self.coefficients = self._start(reference_partition(self.display_name, table, sector, n_factors), noise)
         self._point_start_upwards(self.coefficients.data[:1])
 
 
@@ -101,7 +101,7 @@ class ExcitationAPG(OperatorBuilt):
         most_flips = sum(min(old + new, 2 * size - old - new) for old, new in zip(filled, electrons, strict=True))
         return most_flips // min(set(self._table.sizes.tolist()) - {0}, default=most_flips + 1)
 
-    def _plan(self, occ: Tensor) -> Recursion:
+    def plan(self, occ: Tensor) -> Recursion:
         lengths = torch.tensor(self._orders, device=occ.device).repeat_interleave(len(occ))
         return plan_product(self._table, self._rows, occ.repeat(len(self._orders), 1), lengths)
 
@@ -111,23 +111,23 @@ class ExcitationAPG(OperatorBuilt):
             0
         )
 
-    def _evaluate(self, plan: Recursion) -> Tensor:
-        return self._sum_orders(super()._evaluate(plan))
+    def evaluate(self, plan: Recursion) -> Tensor:
+        return self._sum_orders(super().evaluate(plan))
 
-    def _evaluate_each(self, plan: Recursion, tensors: list[Tensor]) -> Tensor:
-        return self._sum_orders(super()._evaluate_each(plan, tensors))
+    def evaluate_each(self, plan: Recursion, tensors: list[Tensor]) -> Tensor:
+        return self._sum_orders(super().evaluate_each(plan, tensors))
 
-    def _jacobian(self, plan: Recursion) -> Jacobian:
-        return {parameter: self._sum_orders(dense(block)) for parameter, block in super()._jacobian(plan).items()}
+    def jacobian(self, plan: Recursion) -> Jacobian:
+        return {parameter: self._sum_orders(dense(block)) for parameter, block in super().jacobian(plan).items()}
 
-    def _edges_per_determinant(self) -> int:
-        return len(self._orders) * super()._edges_per_determinant()
+    def edges_per_determinant(self) -> int:
+        return len(self._orders) * super().edges_per_determinant()
 
-    def _linear_blocks(self) -> list[Block]:
+    def linear_blocks(self) -> list[Block]:
         return row_blocks(self.amplitudes) if len(self.amplitudes) == len(self._rows) else []
 
-    def _copy_from(self, source: Ansatz) -> bool:
-        exponent = source._exponent()
+    def copy_from(self, source: Ansatz) -> bool:
+        exponent = source.as_exponential()
         if exponent is None or self._orders != list(range(self._highest_order() + 1)):
-            return super()._copy_from(source)
+            return super().copy_from(source)
         return self._adopt(Expansion(exponent.table, exponent.weights.expand(len(self.amplitudes), -1)))

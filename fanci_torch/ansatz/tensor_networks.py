@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from fanci_torch.ansatz.base import Ansatz, Block, noisy_parameter
-from fanci_torch.ansatz.jacobian import Jacobian, holomorphic
 from fanci_torch.determinants.bits import sign_of
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import require_choice, require_int
+from fanci_torch.evaluation.jacobian import Jacobian, holomorphic
 from fanci_torch.kernels.chain import Chain
 from fanci_torch.kernels.network import Graph, Network, graph_edges
 from fanci_torch.memory import CPU
@@ -21,7 +21,7 @@ class TensorAnsatz(Ansatz):
 
     tensors: nn.ParameterList
 
-    def _linear_blocks(self) -> list[Block]:
+    def linear_blocks(self) -> list[Block]:
         return [Block(tensor) for tensor in self.tensors]
 
     @torch.no_grad()
@@ -77,7 +77,7 @@ class _OnOrbitals(TensorAnsatz):
         sign = site_order_sign(alpha, beta)
         return alpha + 2 * beta if self.sites == "spatial" else torch.stack([alpha, beta], dim=2).flatten(1), sign
 
-    def _plan_each(self, occ: Tensor) -> tuple[Tensor, Tensor]:
+    def plan_each(self, occ: Tensor) -> tuple[Tensor, Tensor]:
         return self._in_site_order(occ)
 
     def _signed(self, derivatives: dict[int, Tensor], sign: Tensor) -> Jacobian:
@@ -104,28 +104,28 @@ class MPS(_OnOrbitals):
             start[:, state] = torch.eye(bonds[k], bonds[k + 1], device=CPU) * (sign if k == 0 else 1)
             self.tensors.append(noisy_parameter(start, noise))
 
-    def _plan(self, occ: Tensor) -> tuple[Chain, Tensor]:
+    def plan(self, occ: Tensor) -> tuple[Chain, Tensor]:
         states, sign = self._in_site_order(occ)
         return Chain(states, self._n_states), sign
 
-    def _evaluate(self, plan: tuple[Chain, Tensor]) -> Tensor:
+    def evaluate(self, plan: tuple[Chain, Tensor]) -> Tensor:
         chain, sign = plan
         return chain.evaluate(list(self.tensors)) * sign
 
-    def _evaluate_each(self, plan: tuple[Tensor, Tensor], tensors: list[Tensor]) -> Tensor:
+    def evaluate_each(self, plan: tuple[Tensor, Tensor], tensors: list[Tensor]) -> Tensor:
         states, sign = plan
         row = torch.arange(len(states), device=states.device)
         matrices = [tensor[row, :, state] for tensor, state in zip(tensors, states.unbind(1), strict=True)]
         return functools.reduce(torch.bmm, matrices)[:, 0, 0] * sign
 
-    def _jacobian(self, plan: tuple[Chain, Tensor]) -> Jacobian:
+    def jacobian(self, plan: tuple[Chain, Tensor]) -> Jacobian:
         chain, sign = plan
         return self._signed(chain.derivatives(list(self.tensors)), sign)
 
-    def _bytes_per_determinant(self) -> int:
+    def bytes_per_determinant(self) -> int:
         return 8 * len(self.tensors) * (2 + 2 * self.bond_dim)
 
-    def _copy_from(self, source: Ansatz) -> bool:
+    def copy_from(self, source: Ansatz) -> bool:
         if not (isinstance(source, MPS) and source.sites == self.sites):
             return False
         return self._grow_from(list(source.tensors), [[0]] * len(self.tensors))
@@ -151,28 +151,28 @@ class TPS(_OnOrbitals):
         )
         self._normalise_start(self.tensors[0].data)
 
-    def _plan(self, occ: Tensor) -> tuple[Tensor, Tensor]:
+    def plan(self, occ: Tensor) -> tuple[Tensor, Tensor]:
         return self._in_site_order(occ)
 
-    def _evaluate(self, plan: tuple[Tensor, Tensor]) -> Tensor:
+    def evaluate(self, plan: tuple[Tensor, Tensor]) -> Tensor:
         states, sign = plan
         return self._network.evaluate(list(self.tensors), states) * sign
 
-    def _evaluate_each(self, plan: tuple[Tensor, Tensor], tensors: list[Tensor]) -> Tensor:
+    def evaluate_each(self, plan: tuple[Tensor, Tensor], tensors: list[Tensor]) -> Tensor:
         states, sign = plan
         row = torch.arange(len(states), device=states.device)
         return (
             self._network.contract([t[row, state] for t, state in zip(tensors, states.unbind(1), strict=True)]) * sign
         )
 
-    def _jacobian(self, plan: tuple[Tensor, Tensor]) -> Jacobian:
+    def jacobian(self, plan: tuple[Tensor, Tensor]) -> Jacobian:
         states, sign = plan
         return self._signed(self._network.derivatives(list(self.tensors), states), sign)
 
-    def _bytes_per_determinant(self) -> int:
+    def bytes_per_determinant(self) -> int:
         return self._network.bytes_per_row
 
-    def _copy_from(self, source: Ansatz) -> bool:
+    def copy_from(self, source: Ansatz) -> bool:
         if not (isinstance(source, TPS) and (source.sites, source.edges) == (self.sites, self.edges)):
             return False
         return self._grow_from(list(source.tensors), incoming_bonds(self.edges, len(self.tensors)))

@@ -62,7 +62,7 @@ class Transformer(Ansatz):
         self.register_buffer("_prior", odds.exp().atan(), persistent=False)
         self.register_buffer("_successor", _successors(sector), persistent=False)
 
-    def _plan(self, occ: Tensor) -> Tensor:
+    def plan(self, occ: Tensor) -> Tensor:
         """(n, K, 5): each orbital's state, and which of the four it could have had."""
         alpha, beta = occ.long().chunk(2, dim=1)
         states, node, allowed = alpha + 2 * beta, alpha.new_zeros(len(occ)), []
@@ -86,7 +86,7 @@ class Transformer(Ansatz):
         alpha = _branches(angles[:, :, 0], by_alpha.any(3))
         return (alpha[..., None] * _branches(angles[:, :, 1:], by_alpha)).mT.flatten(2)
 
-    def _evaluate(self, plan: Tensor) -> Tensor:
+    def evaluate(self, plan: Tensor) -> Tensor:
         states = plan[:, :, 0]
         chosen = self._conditionals(states, plan[:, :, 1:].bool()).gather(2, plan[:, :, :1])[:, :, 0]
         # Tensor.prod looks for zeros on the host in its backward pass.
@@ -95,7 +95,7 @@ class Transformer(Ansatz):
         return product * site_order_sign(states % 2, states // 2) * site_order_sign(*reference)
 
     @torch.no_grad()
-    def _sample_exactly(self, n_samples: int) -> tuple[Tensor, Tensor]:
+    def sample_exactly(self, n_samples: int) -> tuple[Tensor, Tensor]:
         """The count of each prefix is split among its four continuations, so the cost follows the distinct ones."""
         states = self._successor.new_zeros((1, 0))
         node, allowed = states.new_zeros(1), states.new_zeros((1, 0, 4), dtype=torch.bool)
@@ -113,12 +113,12 @@ class Transformer(Ansatz):
             node, counts = table[node[row], chosen], split[row, chosen]
         return torch.cat([states % 2, states // 2], dim=1).bool(), counts
 
-    def _bytes_per_determinant(self) -> int:
+    def bytes_per_determinant(self) -> int:
         size = self.sector.n_orbitals
         return 8 * size * (4 * size + (1 + len(self.layers)) * (24 * self.embed.out_features + 16 * size))
 
     @property
-    def _suits_kernel_steps(self) -> bool:
+    def is_network(self) -> bool:
         return True
 
 

@@ -3,27 +3,27 @@
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.amplitudes import Amplitudes
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.combinators import Combination
-from fanci_torch.ansatz.factored import dense
-from fanci_torch.ansatz.jacobian import Jacobian
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.derived_spaces import SpinFlipped, flip_spins
 from fanci_torch.determinants.space import Space
 from fanci_torch.errors import IncompatibleError, InputError
+from fanci_torch.evaluation.amplitudes import Amplitudes
+from fanci_torch.evaluation.factored import dense
+from fanci_torch.evaluation.jacobian import Jacobian
 
 
 class Wrapper(Combination):
     model: Ansatz
 
-    def _copy_from(self, source: Ansatz) -> bool:
-        return self.model._copy_from(source.parts[0] if type(source) is type(self) else source)
+    def copy_from(self, source: Ansatz) -> bool:
+        return self.model.copy_from(source.parts[0] if type(source) is type(self) else source)
 
     @property
-    def _name(self) -> str:
-        return f"{type(self).__name__}({self.model._name})"
+    def display_name(self) -> str:
+        return f"{type(self).__name__}({self.model.display_name})"
 
 
 class Restricted(Wrapper):
@@ -35,21 +35,21 @@ class Restricted(Wrapper):
             raise InputError(f"Restricted takes a space such as ft.spaces.Excitation(4), not {space!r}.")
         self._space = space
 
-    def _formula_support(self) -> Space:
+    def formula_support(self) -> Space:
         return self.model.support & self._space
 
-    def _evaluate(self, plan: list[Amplitudes]) -> Tensor:
+    def evaluate(self, plan: list[Amplitudes]) -> Tensor:
         return plan[0]()
 
-    def _jacobian(self, plan: list[Amplitudes]) -> Jacobian:
+    def jacobian(self, plan: list[Amplitudes]) -> Jacobian:
         return plan[0].blocks()
 
     @property
-    def _is_linear(self) -> bool:
-        return self.model._is_linear and not self._masks
+    def is_linear(self) -> bool:
+        return self.model.is_linear and not self.frozen_masks
 
-    def _assign(self, occ: Tensor, values: Tensor) -> None:
-        self.model._assign(occ, values)
+    def assign(self, occ: Tensor, values: Tensor) -> None:
+        self.model.assign(occ, values)
 
 
 class SpinFlip(Wrapper):
@@ -67,10 +67,10 @@ class SpinFlip(Wrapper):
             )
         self._parity = parity
 
-    def _formula_support(self) -> Space:
+    def formula_support(self) -> Space:
         return self.model.support | SpinFlipped(self.model.support)
 
-    def _plan(self, occ: Tensor) -> tuple[Amplitudes, Tensor]:
+    def plan(self, occ: Tensor) -> tuple[Amplitudes, Tensor]:
         # Most spaces hold both images, and each is evaluated once.
         both, where = BitSet.with_inverse(pack(torch.cat([occ, flip_spins(occ)])), occ.shape[1])
         return Amplitudes(self.model, both.occupations()), where.view(2, -1)
@@ -78,8 +78,8 @@ class SpinFlip(Wrapper):
     def _combine(self, rows: Tensor, where: Tensor) -> Tensor:
         return (rows.index_select(0, where[0]) + self._parity * rows.index_select(0, where[1])) / 2
 
-    def _evaluate(self, plan: tuple[Amplitudes, Tensor]) -> Tensor:
+    def evaluate(self, plan: tuple[Amplitudes, Tensor]) -> Tensor:
         return self._combine(plan[0](), plan[1])
 
-    def _jacobian(self, plan: tuple[Amplitudes, Tensor]) -> Jacobian:
+    def jacobian(self, plan: tuple[Amplitudes, Tensor]) -> Jacobian:
         return {parameter: self._combine(dense(block), plan[1]) for parameter, block in plan[0].blocks().items()}

@@ -12,7 +12,7 @@ from fanci_torch.app.config_errors import CONFIG_ERRORS, explain
 from fanci_torch.app.job import run_job
 from fanci_torch.app.quoting import quote_paths
 from fanci_torch.errors import InputError
-from fanci_torch.training.result import Result
+from fanci_torch.storage.result import Result
 
 
 def run_overrides(overrides: Sequence[str]) -> Result:

@@ -15,7 +15,7 @@ from fanci_torch.app.console import without_tracebacks
 from fanci_torch.errors import IncompatibleError, TooLargeError
 from fanci_torch.files import write_whole
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.training.checkpoint import checkpoint_file
+from fanci_torch.storage.checkpoint import checkpoint_file
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -44,7 +44,10 @@ def _parser() -> argparse.ArgumentParser:
 def _properties(state: Wavefunction, options: argparse.Namespace) -> dict[str, Any]:
     """What does not apply to this state is left out, with its reason under `left_out`."""
     found = {key: state._result[key] for key in ("energy", "energy_kind", "converged")}
-    found |= {"ansatz": state.model._name, "densities": "response" if state._uses_response else "the state's own"}
+    found |= {
+        "ansatz": state.model.display_name,
+        "densities": "response" if state._uses_response else "the state's own",
+    }
     found |= {"n_samples": state.n_samples} if state.n_samples else {}
     found |= {"determinants": "only those that the equations reach"} if state._is_truncated else {}
     usual: dict[str, Callable[[], Any]] = {

@@ -13,15 +13,15 @@ from fanci_torch import distributed
 from fanci_torch.ansatz.ci import CI
 from fanci_torch.app.build import build
 from fanci_torch.errors import InputError, suggestion
+from fanci_torch.evaluation.placement import resolve_device, resolve_dtype, seeded
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.hamiltonian.matching import carry_over
-from fanci_torch.hamiltonian.orbital_choice import KINDS, spelled_kind
 from fanci_torch.memory import CPU, explained_exhaustion
-from fanci_torch.training.checkpoint import Checkpoint, checkpoint_file, load
+from fanci_torch.orbitals.choice import KINDS, spelled_kind
+from fanci_torch.orbitals.matching import carry_over
+from fanci_torch.storage.checkpoint import Checkpoint, checkpoint_file, load
+from fanci_torch.storage.result import Result
+from fanci_torch.storage.resuming import resumed_hamiltonian
 from fanci_torch.training.curves import matched_to
-from fanci_torch.training.placement import resolve_device, resolve_dtype, seeded
-from fanci_torch.training.result import Result
-from fanci_torch.training.resuming import resumed_hamiltonian
 from fanci_torch.training.run_directory import claim_directory
 from fanci_torch.training.starting_point import init_from
 from fanci_torch.training.trainer import train

@@ -15,7 +15,7 @@ from fanci_torch.app.sweep_records import Job, read_jobs
 from fanci_torch.determinants.string_spaces import Full
 from fanci_torch.errors import FanciError, InputError, require_choice
 from fanci_torch.files import write_whole
-from fanci_torch.training.checkpoint import Checkpoint
+from fanci_torch.storage.checkpoint import Checkpoint
 from fanci_torch.training.curves import is_worth_following
 from fanci_torch.training.trainer import train
 
@@ -69,7 +69,7 @@ def _exact_energies(jobs: list[Job], limit: int) -> list[float | None]:
         checkpoint = Checkpoint(job.directory)
         recorded, config = checkpoint.hamiltonian, checkpoint.contents["config"]
         key = repr([config.get("system", job.directory), recorded.sector.irrep_name])
-        if key not in known and Full()._estimate(recorded.sector) <= limit and (ham := recorded.build()):
+        if key not in known and Full().estimate(recorded.sector) <= limit and (ham := recorded.build()):
             known[key] = train(CI(ham.sector), ham, tolerance=1e-5).energy
         return known.get(key)
 

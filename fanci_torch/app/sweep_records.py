@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from fanci_torch.errors import FanciError
-from fanci_torch.training.checkpoint import Checkpoint
+from fanci_torch.storage.checkpoint import Checkpoint
 
 JOB_FILE, ERROR_FILE = "job.json", "error.txt"
 

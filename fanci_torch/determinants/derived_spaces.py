@@ -22,18 +22,18 @@ class SpinFlipped(Space):
     def __init__(self, space: Space) -> None:
         self._space = space
 
-    def _admits(self, sector: Sector, occ: Tensor) -> Tensor:
-        return self._space._admits(sector, flip_spins(occ))
+    def admits(self, sector: Sector, occ: Tensor) -> Tensor:
+        return self._space.admits(sector, flip_spins(occ))
 
-    def _enumerate(self, sector: Sector) -> Tensor:
+    def list_members(self, sector: Sector) -> Tensor:
         return members(self._space, sector).map(lambda occ: pack(flip_spins(occ)))
 
-    def _estimate(self, sector: Sector) -> int:
-        return self._space._estimate(sector)
+    def estimate(self, sector: Sector) -> int:
+        return self._space.estimate(sector)
 
     @property
-    def _is_paired(self) -> bool:
-        return self._space._is_paired
+    def is_paired(self) -> bool:
+        return self._space.is_paired
 
     def __repr__(self) -> str:
         return f"SpinFlipped({self._space})"
@@ -51,11 +51,11 @@ class FragmentProduct(Space):
     def __init__(self, parts: Sequence[tuple[Sector, Space]]) -> None:
         self._parts = parts
 
-    def _admits(self, sector: Sector, occ: Tensor) -> Tensor:
+    def admits(self, sector: Sector, occ: Tensor) -> Tensor:
         votes = [space.contains(own, occ[:, fragment_columns(sector, own, occ.device)]) for own, space in self._parts]
         return torch.stack(votes).all(0)
 
-    def _enumerate(self, sector: Sector) -> Tensor:
+    def list_members(self, sector: Sector) -> Tensor:
         occ = torch.zeros((1, sector.n_spin_orbitals), dtype=torch.bool, device=CPU)
         for own, space in self._parts:
             local = space.occupations(own)
@@ -63,12 +63,12 @@ class FragmentProduct(Space):
             occ = (occ[:, None] | placed).flatten(0, 1)
         return pack(occ[sector.contains(occ)])
 
-    def _estimate(self, sector: Sector) -> int:
-        return math.prod(space._estimate(own) for own, space in self._parts)
+    def estimate(self, sector: Sector) -> int:
+        return math.prod(space.estimate(own) for own, space in self._parts)
 
     @property
-    def _is_paired(self) -> bool:
-        return all(space._is_paired for _, space in self._parts)
+    def is_paired(self) -> bool:
+        return all(space.is_paired for _, space in self._parts)
 
     def __repr__(self) -> str:
         return "(" + " x ".join(f"{space} on {own.parent_orbitals}" for own, space in self._parts) + ")"

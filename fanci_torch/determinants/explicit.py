@@ -44,19 +44,19 @@ class Explicit(Space):
                 f"{sector.n_alpha} and {sector.n_beta}.\nCorrect it or leave it out."
             )
 
-    def _admits(self, sector: Sector, occ: Tensor) -> Tensor:
+    def admits(self, sector: Sector, occ: Tensor) -> Tensor:
         self._check(sector)
         return self._members.find(pack(occ)) >= 0
 
-    def _enumerate(self, sector: Sector) -> Tensor:
+    def list_members(self, sector: Sector) -> Tensor:
         self._check(sector)
         return self._members.select(sector.contains).bits
 
-    def _estimate(self, sector: Sector) -> int:
+    def estimate(self, sector: Sector) -> int:
         return len(self._members)
 
     @cached_property
-    def _is_paired(self) -> bool:
+    def is_paired(self) -> bool:
         alpha, beta = self._members.occupations().chunk(2, dim=1)
         return alpha.equal(beta)
 

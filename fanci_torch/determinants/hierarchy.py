@@ -23,17 +23,17 @@ class Hierarchy(Space):
         top = int((alpha != beta).sum()) + 2 * room
         return Union(*(Excitation(rank) & Seniority(top - 2 * rank) for rank in range((top - least) // 2 + 1)))
 
-    def _admits(self, sector: Sector, occ: Tensor) -> Tensor:
-        return self._staircase(sector)._admits(sector, occ)
+    def admits(self, sector: Sector, occ: Tensor) -> Tensor:
+        return self._staircase(sector).admits(sector, occ)
 
-    def _enumerate(self, sector: Sector) -> Tensor:
-        return self._staircase(sector)._enumerate(sector)
+    def list_members(self, sector: Sector) -> Tensor:
+        return self._staircase(sector).list_members(sector)
 
-    def _estimate(self, sector: Sector) -> int:
-        return self._staircase(sector)._estimate(sector)
+    def estimate(self, sector: Sector) -> int:
+        return self._staircase(sector).estimate(sector)
 
     @property
-    def _is_cut_by_rank(self) -> bool:
+    def is_truncated(self) -> bool:
         return True
 
     def __repr__(self) -> str:

@@ -25,11 +25,11 @@ class Operators(Described, ABC):
     """Products of creators and annihilators that act on one determinant. `a | b` is the union."""
 
     @abstractmethod
-    def _vacuum(self, sector: Sector) -> Tensor:
+    def vacuum(self, sector: Sector) -> Tensor:
         """(2K,) booleans: the determinant that the operators act on."""
 
     @abstractmethod
-    def _flips(self, sector: Sector) -> Tensor:
+    def flips(self, sector: Sector) -> Tensor:
         """(n, 2K) booleans: the orbitals of each operator, in any order, perhaps repeated."""
 
     def listed(self, sector: Sector) -> list[Spelling]:
@@ -48,8 +48,8 @@ def tabulate(operators: Operators, sector: Sector) -> OperatorTable:
     """The distinct operators, the smallest first."""
     if not isinstance(operators, Operators):
         raise InputError(f"operators must be a set from ft.operators, such as Excitations(), not {operators!r}.")
-    flips = BitSet(pack(operators._flips(sector)), sector.n_spin_orbitals).occupations()
-    return OperatorTable(flips[flips.sum(1).argsort(stable=True)], operators._vacuum(sector))
+    flips = BitSet(pack(operators.flips(sector)), sector.n_spin_orbitals).occupations()
+    return OperatorTable(flips[flips.sum(1).argsort(stable=True)], operators.vacuum(sector))
 
 
 class Excitations(Operators):
@@ -74,11 +74,11 @@ class Excitations(Operators):
         self._spin = None if spin is None else require_int("spin", spin, None)
         self._irrep, self._reference = irrep, reference
 
-    def _vacuum(self, sector: Sector) -> Tensor:
+    def vacuum(self, sector: Sector) -> Tensor:
         return _reference(sector, self._reference)
 
-    def _flips(self, sector: Sector) -> Tensor:
-        vacuum = self._vacuum(sector).tolist()
+    def flips(self, sector: Sector) -> Tensor:
+        vacuum = self.vacuum(sector).tolist()
         filled, empty = (
             [[p for p in spin_orbitals(sector, spin) if vacuum[p] == wanted] for spin in (0, 1)] for wanted in (1, 0)
         )
@@ -104,7 +104,7 @@ class Creators(Excitations):
     def __init__(self, sizes: Sequence[int] = (2,), spin: int | None = None, irrep: int | str | None = None) -> None:
         super().__init__([0], whole_numbers("sizes", sizes, 0), spin, irrep)
 
-    def _vacuum(self, sector: Sector) -> Tensor:
+    def vacuum(self, sector: Sector) -> Tensor:
         return torch.zeros(sector.n_spin_orbitals, dtype=torch.bool, device=CPU)
 
 
@@ -122,12 +122,12 @@ class Listed(Operators):
             raise InputError("Give each operator as [creators, annihilators], such as [[2, 6], [0, 4]].") from error
         self._reference = reference
 
-    def _vacuum(self, sector: Sector) -> Tensor:
+    def vacuum(self, sector: Sector) -> Tensor:
         is_empty = self._reference is None and not any(annihilators for _, annihilators in self._operators)
         return _reference(sector, self._reference) & (not is_empty)
 
-    def _flips(self, sector: Sector) -> Tensor:
-        flips, vacuum = _marked(sector, self._operators), self._vacuum(sector).tolist()
+    def flips(self, sector: Sector) -> Tensor:
+        flips, vacuum = _marked(sector, self._operators), self.vacuum(sector).tolist()
         for creators, annihilators in self._operators:
             if any(vacuum[p] for p in creators) or not all(vacuum[p] for p in annihilators):
                 raise InputError(
@@ -167,10 +167,10 @@ class Filtered(Operators):
         self._limits = (max_seniority, max_hole_seniority)
         self._among = None if among is None else Listed(among)._operators
 
-    def _vacuum(self, sector: Sector) -> Tensor:
-        return self._operators._vacuum(sector)
+    def vacuum(self, sector: Sector) -> Tensor:
+        return self._operators.vacuum(sector)
 
-    def _flips(self, sector: Sector) -> Tensor:
+    def flips(self, sector: Sector) -> Tensor:
         table = tabulate(self._operators, sector)
         flips, holes = table.flips, table.flips & table.vacuum
         rank = torch.maximum(holes.sum(1), table.sizes - holes.sum(1))
@@ -200,14 +200,14 @@ class Joined(Operators):
         if not self._parts or not all(isinstance(part, Operators) for part in self._parts):
             raise InputError(f"Joined takes one or more operator sets, not {self._parts}.")
 
-    def _vacuum(self, sector: Sector) -> Tensor:
-        first, *others = (part._vacuum(sector) for part in self._parts)
+    def vacuum(self, sector: Sector) -> Tensor:
+        first, *others = (part.vacuum(sector) for part in self._parts)
         if not all(first.equal(other) for other in others):
             raise IncompatibleError("The operator sets act on different determinants.\nGive them one reference.")
         return first
 
-    def _flips(self, sector: Sector) -> Tensor:
-        return torch.cat([part._flips(sector) for part in self._parts])
+    def flips(self, sector: Sector) -> Tensor:
+        return torch.cat([part.flips(sector) for part in self._parts])
 
 
 def whole_numbers(name: str, values: object, minimum: int | None) -> list[int]:

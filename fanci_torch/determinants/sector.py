@@ -49,7 +49,7 @@ class Sector(Described):
         if self.irreps is not None and len(self.irreps) == n_orbitals:
             self.irreps *= 2
         self._validate()
-        self._irrep_names = irrep_names
+        self.irrep_names = irrep_names
         self.point_group = point_group
         self.parent_orbitals = parent_orbitals
         self.irrep = int(self.irrep_of(self.reference))
@@ -82,7 +82,7 @@ class Sector(Described):
     def irrep_name(self) -> str | None:
         if self.irreps is None:
             return None
-        return self._irrep_names[self.irrep] if self._irrep_names else str(self.irrep)
+        return self.irrep_names[self.irrep] if self.irrep_names else str(self.irrep)
 
     def fragment(self, orbitals: Sequence[int]) -> "Sector":
         """The sector of some spatial orbitals, with the electrons that the reference has there and no symmetry."""
@@ -102,7 +102,7 @@ class Sector(Described):
     def irrep_label(self, irrep: int | str) -> int:
         """The label of an irrep that is given by label or by name."""
         if isinstance(irrep, str):
-            names = list(self._irrep_names or [])
+            names = list(self.irrep_names or [])
             return names.index(require_choice("The irrep", irrep, names))
         return require_int("The irrep", irrep)
 

@@ -19,7 +19,7 @@ class Seniority(Space):
     def __init__(self, max_seniority: int = 0) -> None:
         self.max_seniority = require_int("max_seniority", max_seniority)
 
-    def _admits(self, sector: Sector, occ: Tensor) -> Tensor:
+    def admits(self, sector: Sector, occ: Tensor) -> Tensor:
         alpha, beta = occ.chunk(2, dim=-1)
         return count_ones(alpha ^ beta) <= self.max_seniority
 
@@ -37,7 +37,7 @@ class Seniority(Space):
             if n_open <= min(self.max_seniority, sector.n_orbitals - n_pairs):
                 yield n_open, n_pairs
 
-    def _enumerate(self, sector: Sector) -> Tensor:
+    def list_members(self, sector: Sector) -> Tensor:
         size = sector.n_orbitals
         alpha_bit, beta_bit = single_bits(2 * size, CPU).chunk(2)
         blocks = []
@@ -53,7 +53,7 @@ class Seniority(Space):
         bits = torch.cat(blocks)
         return bits[sector.irrep_of(unpack(bits, 2 * size)) == sector.irrep]
 
-    def _estimate(self, sector: Sector) -> int:
+    def estimate(self, sector: Sector) -> int:
         return sum(
             math.comb(sector.n_orbitals, n_open)
             * math.comb(sector.n_orbitals - n_open, n_pairs)
@@ -62,7 +62,7 @@ class Seniority(Space):
         )
 
     @property
-    def _is_paired(self) -> bool:
+    def is_paired(self) -> bool:
         return self.max_seniority == 0
 
     def __repr__(self) -> str:

@@ -21,60 +21,60 @@ class Space(Described, ABC):
     """A rule that picks determinants from a sector. `a | b` is the union and `a & b` the intersection."""
 
     @abstractmethod
-    def _admits(self, sector: Sector, occ: Tensor) -> Tensor:
+    def admits(self, sector: Sector, occ: Tensor) -> Tensor:
         """(n,): which of the sector's determinants `occ` (n, 2K), as booleans, obey the rule."""
 
     @abstractmethod
-    def _enumerate(self, sector: Sector) -> Tensor:
+    def list_members(self, sector: Sector) -> Tensor:
         """(n, W) words: the members, in any order, perhaps repeated."""
 
     @abstractmethod
-    def _estimate(self, sector: Sector) -> int:
+    def estimate(self, sector: Sector) -> int:
         """About how many members there are, without listing them."""
 
     @property
-    def _is_full(self) -> bool:
+    def is_full(self) -> bool:
         return False
 
     @property
-    def _is_paired(self) -> bool:
+    def is_paired(self) -> bool:
         """Whether the rule alone shows that every member has seniority zero."""
         return False
 
     @property
-    def _is_cut_by_rank(self) -> bool:
+    def is_truncated(self) -> bool:
         """Whether it is truncated around the reference, which favours states of other spins unevenly."""
         return False
 
     def contains(self, sector: Sector, occ: Tensor) -> Tensor:
         """(n,): which rows of `occ` (n, 2K) are members."""
-        return sector.contains(occ) & self._admits(sector, occ.bool())
+        return sector.contains(occ) & self.admits(sector, occ.bool())
 
     def occupations(self, sector: Sector) -> Tensor:
         """(n, 2K) booleans: the members."""
         return members(self, sector).occupations()
 
     def __or__(self, other: "Space") -> "Space":
-        if self._is_full or other._is_full:
-            return self if self._is_full else other
+        if self.is_full or other.is_full:
+            return self if self.is_full else other
         return Union(self, other)
 
     def __and__(self, other: "Space") -> "Space":
-        if self._is_full or other._is_full:
-            return other if self._is_full else self
+        if self.is_full or other.is_full:
+            return other if self.is_full else self
         return Intersection(self, other)
 
 
 def members(space: Space, sector: Sector) -> BitSet:
     """List a space, once it is known to fit."""
-    size = space._estimate(sector)
+    size = space.estimate(sector)
     # Sorting holds about eight copies of the words.
     require_memory(
         size * 64 * n_words(sector.n_spin_orbitals),
         f"Listing the {Decimal(size):.3g} determinants of {space}",
         smaller_job(sector),
     )
-    found = BitSet(space._enumerate(sector), sector.n_spin_orbitals)
+    found = BitSet(space.list_members(sector), sector.n_spin_orbitals)
     if not len(found):
         raise IncompatibleError(f"{space} holds no determinant with {sector}.\nChoose a wider space.")
     return found
@@ -101,11 +101,11 @@ class _Combination(Space):
             raise InputError(f"{type(self).__name__} takes one or more spaces, not {self._parts}.")
 
     def _votes(self, sector: Sector, occ: Tensor) -> Tensor:
-        return torch.stack([part._admits(sector, occ) for part in self._parts])
+        return torch.stack([part.admits(sector, occ) for part in self._parts])
 
     @property
-    def _is_cut_by_rank(self) -> bool:
-        return any(part._is_cut_by_rank for part in self._parts)
+    def is_truncated(self) -> bool:
+        return any(part.is_truncated for part in self._parts)
 
     def __repr__(self) -> str:
         return "(" + f" {self._symbol} ".join(map(repr, self._parts)) + ")"
@@ -116,18 +116,18 @@ class Union(_Combination):
 
     _symbol = "|"
 
-    def _admits(self, sector: Sector, occ: Tensor) -> Tensor:
+    def admits(self, sector: Sector, occ: Tensor) -> Tensor:
         return self._votes(sector, occ).any(0)
 
-    def _enumerate(self, sector: Sector) -> Tensor:
-        return torch.cat([part._enumerate(sector) for part in self._parts])
+    def list_members(self, sector: Sector) -> Tensor:
+        return torch.cat([part.list_members(sector) for part in self._parts])
 
-    def _estimate(self, sector: Sector) -> int:
-        return sum(part._estimate(sector) for part in self._parts)
+    def estimate(self, sector: Sector) -> int:
+        return sum(part.estimate(sector) for part in self._parts)
 
     @property
-    def _is_paired(self) -> bool:
-        return all(part._is_paired for part in self._parts)
+    def is_paired(self) -> bool:
+        return all(part.is_paired for part in self._parts)
 
 
 class Intersection(_Combination):
@@ -135,17 +135,17 @@ class Intersection(_Combination):
 
     _symbol = "&"
 
-    def _admits(self, sector: Sector, occ: Tensor) -> Tensor:
+    def admits(self, sector: Sector, occ: Tensor) -> Tensor:
         return self._votes(sector, occ).all(0)
 
-    def _enumerate(self, sector: Sector) -> Tensor:
-        smallest = min(self._parts, key=lambda part: part._estimate(sector))
-        candidates = BitSet(smallest._enumerate(sector), sector.n_spin_orbitals)
-        return candidates.bits[candidates.map(lambda occ: self._admits(sector, occ))]
+    def list_members(self, sector: Sector) -> Tensor:
+        smallest = min(self._parts, key=lambda part: part.estimate(sector))
+        candidates = BitSet(smallest.list_members(sector), sector.n_spin_orbitals)
+        return candidates.bits[candidates.map(lambda occ: self.admits(sector, occ))]
 
-    def _estimate(self, sector: Sector) -> int:
-        return min(part._estimate(sector) for part in self._parts)
+    def estimate(self, sector: Sector) -> int:
+        return min(part.estimate(sector) for part in self._parts)
 
     @property
-    def _is_paired(self) -> bool:
-        return any(part._is_paired for part in self._parts)
+    def is_paired(self) -> bool:
+        return any(part.is_paired for part in self._parts)

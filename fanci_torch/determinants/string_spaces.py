@@ -19,7 +19,7 @@ class _StringSpace(Space):
     def _fillings(self, sector: Sector) -> Iterator[tuple[Filling, Filling]]:
         """Alpha and beta fillings whose products make up the space."""
 
-    def _enumerate(self, sector: Sector) -> Tensor:
+    def list_members(self, sector: Sector) -> Tensor:
         blocks = [
             pair_strings(sector, strings(sector, alpha), strings(sector, beta), sector.irrep)
             for alpha, beta in self._fillings(sector)
@@ -27,7 +27,7 @@ class _StringSpace(Space):
         ]
         return torch.cat(blocks) if blocks else pack(sector.reference[None])[:0]
 
-    def _estimate(self, sector: Sector) -> int:
+    def estimate(self, sector: Sector) -> int:
         total = sum(count_strings(alpha) * count_strings(beta) for alpha, beta in self._fillings(sector))
         return max(1, total // len(set(sector.irreps or (0,))))
 
@@ -35,14 +35,14 @@ class _StringSpace(Space):
 class Full(_StringSpace):
     """Every determinant of the sector."""
 
-    def _admits(self, sector: Sector, occ: Tensor) -> Tensor:
+    def admits(self, sector: Sector, occ: Tensor) -> Tensor:
         return occ.new_ones(len(occ))
 
     def _fillings(self, sector: Sector) -> Iterator[tuple[Filling, Filling]]:
         yield [(spin_orbitals(sector, 0), sector.n_alpha)], [(spin_orbitals(sector, 1), sector.n_beta)]
 
     @property
-    def _is_full(self) -> bool:
+    def is_full(self) -> bool:
         return True
 
     def __repr__(self) -> str:
@@ -58,7 +58,7 @@ class Excitation(_StringSpace):
     def _ranks(self, sector: Sector) -> list[int]:
         return list(range(min(self.max_rank, sector.n_alpha + sector.n_beta) + 1))
 
-    def _admits(self, sector: Sector, occ: Tensor) -> Tensor:
+    def admits(self, sector: Sector, occ: Tensor) -> Tensor:
         ranks = torch.tensor(self._ranks(sector), device=occ.device)
         return torch.isin(sector.excitation_rank(occ), ranks)
 
@@ -75,7 +75,7 @@ class Excitation(_StringSpace):
                 yield excited(0, alpha_rank), excited(1, rank - alpha_rank)
 
     @property
-    def _is_cut_by_rank(self) -> bool:
+    def is_truncated(self) -> bool:
         return True
 
     def __repr__(self) -> str:
@@ -139,7 +139,7 @@ class CAS(_StringSpace):
         edges = [0, *itertools.accumulate(sizes), sector.n_orbitals]
         return [order[start:stop] for start, stop in itertools.pairwise(edges)]
 
-    def _admits(self, sector: Sector, occ: Tensor) -> Tensor:
+    def admits(self, sector: Sector, occ: Tensor) -> Tensor:
         groups = [a + b for a, b in zip(self._groups(sector, 0), self._groups(sector, 1), strict=True)]
         core, ras1, _, ras3, external = (
             occ[:, torch.tensor(group, dtype=torch.int64, device=occ.device)] for group in groups

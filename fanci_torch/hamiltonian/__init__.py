@@ -1,1 +1,1 @@
-"""Integrals, their action on a space, and where they come from."""
+"""The Hamiltonian as users meet it: the integrals, with their ways in and out."""

@@ -1,24 +1,17 @@
-"""The Hamiltonian as one- and two-electron integrals."""
+"""The integrals, with the ways to get, arrange and write them."""
 
 import os
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
-import numpy as np
-import torch
-from torch import Tensor
-
-from fanci_torch.determinants.bits import as_numbers
-from fanci_torch.determinants.sector import Sector
-from fanci_torch.errors import InputError, require_real
-from fanci_torch.hamiltonian import symmetry
-from fanci_torch.memory import CPU, require_memory
-
-Array = Tensor | np.ndarray
+from fanci_torch.formats.fcidump import read_fcidump
+from fanci_torch.formats.fcidump_writer import write_fcidump
+from fanci_torch.integrals.integrals import Integrals
+from fanci_torch.orbitals.choice import choose_orbitals
+from fanci_torch.orbitals.reference import choose_state
 
 
-class Hamiltonian:
+class Hamiltonian(Integrals):
     """H = core + Σ h_pq a†_p a_q + ½ Σ (pq|rs) a†_p a†_r a_s a_q, with real integrals in chemists' order.
 
     Args:
@@ -28,21 +21,6 @@ class Hamiltonian:
         orbitals: tensors and plain values that say what the orbitals are; checkpoints keep them.
     """
 
-    def __init__(
-        self,
-        sector: Sector,
-        one_body: Array | Sequence[Array],
-        two_body: Array | Sequence[Array],
-        core_energy: float = 0.0,
-        orbitals: dict[str, Any] | None = None,
-    ) -> None:
-        self.sector = sector
-        self.one_body = _spin_blocks("one_body", one_body, 2, (sector.n_orbitals,) * 2)
-        self.two_body = _spin_blocks("two_body", two_body, 3, (sector.n_orbitals,) * 4)
-        self.core_energy = require_real("core_energy", core_energy)
-        self.orbitals = orbitals
-        symmetry.check_integrals(sector, self.one_body, self.two_body)
-
     @staticmethod
     def from_pyscf(mf: Any, frozen_core: int = 0, active: int | Sequence[int] | None = None) -> "Hamiltonian":
         """The Hamiltonian in the orbitals of an RHF, ROHF or UHF calculation that has been run.
@@ -51,9 +29,10 @@ class Hamiltonian:
             frozen_core: how many of the lowest orbitals stay doubly occupied.
             active: how many orbitals above those are kept (all by default), or the indices of those to keep.
         """
-        from fanci_torch.hamiltonian.mean_field import from_mean_field
+        # Imported here so that loading a checkpoint does not import PySCF.
+        from fanci_torch.mean_field.transform import from_mean_field
 
-        return from_mean_field(mf, frozen_core, active)
+        return Hamiltonian.of(from_mean_field(mf, frozen_core, active))
 
     @staticmethod
     def from_fcidump(
@@ -69,14 +48,10 @@ class Hamiltonian:
 
         The other arguments are those of `arranged`.
         """
-        from fanci_torch.hamiltonian.fcidump import read_fcidump
-
-        return read_fcidump(path, spin, symmetry).arranged(reference, irrep, orbitals, order)
+        return Hamiltonian.of(read_fcidump(path, spin, symmetry)).arranged(reference, irrep, orbitals, order)
 
     def to_fcidump(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write an FCIDUMP file with Molpro's irrep numbers, and with IUHF=1 if the orbitals are unrestricted."""
-        from fanci_torch.hamiltonian.fcidump_writer import write_fcidump
-
         write_fcidump(self, path, overwrite)
 
     def arranged(
@@ -95,95 +70,4 @@ class Hamiltonian:
             orbitals: `canonical` leaves them as they are; or `natural` (MP2), `localised`, `split_localised`.
             order: `fiedler`, which suits an MPS, or a permutation.
         """
-        from fanci_torch.hamiltonian.orbital_choice import choose_orbitals
-        from fanci_torch.hamiltonian.reference import choose_state
-
         return choose_orbitals(choose_state(self, reference, irrep), orbitals, order)
-
-    def with_reference(self, reference: Sequence[int] | Tensor) -> "Hamiltonian":
-        """The same integrals in the sector of another determinant (2K,): an ion, or another spin or irrep."""
-        old, occ = self.sector, [int(value) for value in reference]
-        n_alpha, n_beta = sum(occ[: old.n_orbitals]), sum(occ[old.n_orbitals :])
-        sector = Sector(old.n_orbitals, n_alpha, n_beta, occ, old.irreps, old._irrep_names, old.point_group)
-        return Hamiltonian(sector, self.one_body, self.two_body, self.core_energy, self.orbitals)
-
-    @property
-    def _is_restricted(self) -> bool:
-        return self.two_body[0] is self.two_body[1] is self.two_body[2]
-
-    @cached_property
-    def reference_energy(self) -> float:
-        return float(self._diagonal(self.sector.reference[None]))
-
-    def _diagonal(self, occ: Tensor) -> Tensor:
-        """(n,): <m|H|m> for the rows m of `occ` (n, 2K)."""
-        return self.core_energy + diagonal_energies(occ, self._diagonal_form)
-
-    @cached_property
-    def _diagonal_form(self) -> tuple[Tensor, Tensor]:
-        return diagonal_form(self.one_body, self.two_body)
-
-    @cached_property
-    def _negligible(self) -> float:
-        """The rounding error of the largest terms. Integrals that an unnamed symmetry forbids come out below it."""
-        largest = max(float(part.abs().max()) for part in self._diagonal_form)
-        return min(4 * torch.finfo(torch.float64).eps * largest, 1e-12)
-
-    def __repr__(self) -> str:
-        return f"Hamiltonian({self.sector})"
-
-
-def diagonal_form(one_body: Sequence[Tensor], two_body: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """h (2K,) and V (2K, 2K) such that <m|H|m> = core + h·m + ½ m·V·m."""
-    alpha, mixed, beta = (torch.einsum("ppqq->pq", block) for block in two_body)
-    alpha = alpha - torch.einsum("pqqp->pq", two_body[0])
-    beta = beta - torch.einsum("pqqp->pq", two_body[2])
-    quadratic = torch.cat([torch.cat([alpha, mixed], dim=1), torch.cat([mixed.T, beta], dim=1)])
-    return torch.cat([block.diagonal() for block in one_body]), quadratic
-
-
-def diagonal_energies(occ: Tensor, form: tuple[Tensor, Tensor]) -> Tensor:
-    """(n,): <m|H|m> less the core energy, for the rows m of `occ` (n, 2K) and a `diagonal_form`."""
-    occ = as_numbers(occ)
-    return torch.addmm(form[0], occ, form[1], alpha=0.5).mul_(occ).sum(1)
-
-
-def fock_of(occ: Tensor, one_body: Sequence[Tensor], two_body: Sequence[Tensor]) -> Tensor:
-    """(2, K, K): h and the field of the determinant `occ` (2K,)."""
-    fields = [occ.double() @ terms for terms in mean_field_terms(two_body)]
-    return torch.stack([h + field.view_as(h) for h, field in zip(one_body, fields, strict=True)])
-
-
-def pair_hopping(ham: Hamiltonian) -> Tensor:
-    """(K, K): (pq|pq), and 0 on the diagonal."""
-    return torch.einsum("pqpq->pq", ham.two_body[1]).clone().fill_diagonal_(0)
-
-
-def mean_field_terms(two_body: Sequence[Tensor]) -> list[Tensor]:
-    """For each spin (2K, K²): what an electron in each spin orbital adds to h_pq."""
-    same = [torch.einsum("pqkk->kpq", block) - torch.einsum("pkkq->kpq", block) for block in two_body[::2]]
-    return [
-        torch.cat([same[0], torch.einsum("pqkk->kpq", two_body[1])]).flatten(1),
-        torch.cat([torch.einsum("kkpq->kpq", two_body[1]), same[1]]).flatten(1),
-    ]
-
-
-def require_integral_memory(n_orbitals: int, n_blocks: int = 1) -> None:
-    # Half as much again is needed while they are made.
-    require_memory(
-        12 * n_blocks * n_orbitals**4,
-        f"Storing the integrals over {n_orbitals} orbitals",
-        "Use fewer orbitals: a smaller basis or lattice, or system.active.",
-    )
-
-
-def _spin_blocks(name: str, given: Array | Sequence[Array], count: int, shape: tuple[int, ...]) -> tuple[Tensor, ...]:
-    is_one_block = isinstance(given, Array) and given.ndim <= len(shape)
-    blocks = [torch.as_tensor(block, device=CPU) for block in ([given] if is_one_block else given)]
-    if len(blocks) != (1 if is_one_block else count) or any(block.shape != shape for block in blocks):
-        shapes = [tuple(block.shape) for block in blocks]
-        raise InputError(f"{name} must have shape {shape}, or be {count} such spin blocks; got {shapes}.")
-    if any(block.is_complex() for block in blocks):
-        raise InputError(f"{name} is complex, and only real integrals are supported. Use real orbitals.")
-    # Restricted integrals are one tensor, listed once for each spin block.
-    return tuple(block.double().contiguous() for block in blocks) * (count if is_one_block else 1)

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.amplitudes import Amplitudes
 from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.ansatz.parameters import RealParameters, model_dtype
-from fanci_torch.ansatz.tangents import Tangents
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.space import Space
-from fanci_torch.hamiltonian.action import hamiltonian_block
-from fanci_torch.hamiltonian.block import Block
+from fanci_torch.evaluation.amplitudes import Amplitudes
+from fanci_torch.evaluation.parameters import RealParameters, model_dtype
+from fanci_torch.evaluation.tangents import Tangents
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.integrals.action.block import Block
+from fanci_torch.integrals.action.choice import hamiltonian_block
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Problem:
 
     def block(self, space: Space, support: Space | None) -> Block:
         model, dtype = self.model, model_dtype(self.model)
-        return hamiltonian_block(self.ham, space, support, model._device, dtype, self.budget, not model._is_linear)
+        return hamiltonian_block(self.ham, space, support, model._device, dtype, self.budget, not model.is_linear)
 
 
 class Evaluation(NamedTuple):
@@ -103,11 +103,11 @@ class Loss(ABC):
     """What training minimises."""
 
     # A variational loss cuts the model off outside the space and reports its Rayleigh quotient.
-    _is_variational = True
-    _is_penalised = False
+    is_variational = True
+    is_penalised = False
 
     @abstractmethod
-    def _bind(self, problem: Problem) -> Objective: ...
+    def bind(self, problem: Problem) -> Objective: ...
 
     def __repr__(self) -> str:
         return type(self).__name__

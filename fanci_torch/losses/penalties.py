@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.amplitudes import Amplitudes
-from fanci_torch.ansatz.parameters import model_dtype
 from fanci_torch.determinants.bitset import BitSet
-from fanci_torch.hamiltonian.action import hamiltonian_block
-from fanci_torch.hamiltonian.block import Block
-from fanci_torch.hamiltonian.spin import excess_spin
-from fanci_torch.hamiltonian.stored_block import square_matrix
+from fanci_torch.evaluation.amplitudes import Amplitudes
+from fanci_torch.evaluation.parameters import model_dtype
+from fanci_torch.integrals.action.block import Block
+from fanci_torch.integrals.action.choice import hamiltonian_block
+from fanci_torch.integrals.action.stored_block import square_matrix
 from fanci_torch.losses.base import Problem
 from fanci_torch.losses.states import State, as_model, matching
+from fanci_torch.orbitals.spin import excess_spin
 
 
 class Penalised(Block):
@@ -39,14 +39,14 @@ class Penalised(Block):
         return Amplitudes(model, self.rows.occupations(), budget)() / norm
 
     def apply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
-        # Not in `_multiply`, since a complex φ mixes the real and the imaginary part.
+        # Not in `multiply`, since a complex φ mixes the real and the imaginary part.
         states = self._states.to(vectors.dtype)
         return super().apply(vectors) + self._weight * (states.T @ (states.conj() @ vectors))
 
-    def _multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
-        product = self.bare._multiply(vectors, False)
+    def multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
+        product = self.bare.multiply(vectors, False)
         if self._spin_weight:
-            excess = self._spin_block._multiply(vectors, False) + self._spin.reference_energy * vectors
+            excess = self._spin_block.multiply(vectors, False) + self._spin.reference_energy * vectors
             product = product + self._spin_weight * excess
         return product
 
@@ -55,7 +55,7 @@ class Penalised(Block):
         states = self._states.cpu()[:, self.rows.find(subset.bits)]
         matrix = (self._weight * states.T @ states.conj()).real.double()
         if self._spin_weight:
-            paired, budget = self._problem.space._is_paired, self._problem.budget
+            paired, budget = self._problem.space.is_paired, self._problem.budget
             matrix += self._spin_weight * square_matrix(self._spin, subset, paired, 0, budget).to_dense()
         return matrix
 

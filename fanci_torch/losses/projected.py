@@ -7,8 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from fanci_torch.description import describe
-from fanci_torch.hamiltonian.density import Density
 from fanci_torch.losses.base import Evaluation, Objective, squared_norm
+from fanci_torch.orbitals.density import Density
 
 # Keeps a diagonal step finite where an excited determinant lies at or below the reference.
 SMALLEST_GAP = 0.5

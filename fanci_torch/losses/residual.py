@@ -8,17 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.amplitudes import Amplitudes
 from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.ansatz.parameters import as_real, model_dtype
 from fanci_torch.description import rebuild
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.explicit import Explicit
 from fanci_torch.errors import IncompatibleError, require_choice
-from fanci_torch.hamiltonian.action import excitation_energies
-from fanci_torch.hamiltonian.density import Density, transition_density
+from fanci_torch.evaluation.amplitudes import Amplitudes
+from fanci_torch.evaluation.parameters import as_real, model_dtype
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.integrals.action.choice import excitation_energies
 from fanci_torch.losses.base import (
     Linearisation,
     Loss,
@@ -30,6 +29,7 @@ from fanci_torch.losses.base import (
 from fanci_torch.losses.projected import SMALLEST_GAP, Lagrangian, ProjectedEquations
 from fanci_torch.losses.states import State, as_model, from_terms, matching
 from fanci_torch.memory import CPU
+from fanci_torch.orbitals.density import Density, transition_density
 
 
 class Residual(Loss):
@@ -44,13 +44,13 @@ class Residual(Loss):
         state: Φ, as a model or a PySCF CI vector. The default is the reference determinant.
     """
 
-    _is_variational = False
+    is_variational = False
 
     def __init__(self, energy: str = "auto", state: State | None = None) -> None:
         self.energy = require_choice("The residual's energy", energy, ["auto", "projected", "free"])
         self.state = state
 
-    def _bind(self, problem: Problem) -> Objective:
+    def bind(self, problem: Problem) -> Objective:
         return ResidualObjective(problem, self)
 
 
@@ -64,7 +64,7 @@ class ResidualObjective(ProjectedEquations):
         super().__init__(problem, block, block.columns)
 
         rows = block.rows
-        equations = rows.map(lambda occ: space._admits(sector, occ)).nonzero()[:, 0]
+        equations = rows.map(lambda occ: space.admits(sector, occ)).nonzero()[:, 0]
         self.equations = rows if state_is_inside else BitSet(rows.bits[equations], rows.n_bits)
         self.n_determinants = len(equations)
         self._equations = equations.to(model._device)
@@ -77,11 +77,11 @@ class ResidualObjective(ProjectedEquations):
 
         n_unknowns = 1 + len(self.parameters) // (1 + model_dtype(model).is_complex)
         # Only these ansätze have no redundant parameters, beyond CI's norm, to spoil the count.
-        counts_tell = model._is_linear or model._leading_terms() is not None
-        self.has_root = counts_tell and state_is_inside and len(equations) <= n_unknowns - model._is_linear
+        counts_tell = model.is_linear or model.leading_terms() is not None
+        self.has_root = counts_tell and state_is_inside and len(equations) <= n_unknowns - model.is_linear
         is_projected = self.has_root or loss.state is not None
         self._energy_is_free = loss.energy == "free" or (loss.energy == "auto" and not is_projected)
-        if len(equations) < n_unknowns - model._is_linear and len(block.columns) > len(rows):
+        if len(equations) < n_unknowns - model.is_linear and len(block.columns) > len(rows):
             warnings.warn(
                 f"There are {len(equations)} equations for {n_unknowns} unknowns, so the energy may depend on "
                 "the start. Use a larger space.",
@@ -90,14 +90,14 @@ class ResidualObjective(ProjectedEquations):
 
     @cached_property
     def is_square(self) -> bool:
-        terms = self.problem.model._leading_terms()
+        terms = self.problem.model.leading_terms()
         if terms is None:
             return False
         led = torch.cat([terms.occ, self.problem.ham.sector.reference[None].bool()])
         return bool((BitSet(pack(led), led.shape[1]).find(self.equations.bits) >= 0).all())
 
     def diagonal_steps(self, level_shift: float = 0.0) -> Callable[[Tensor], Tensor]:
-        terms = self.problem.model._leading_terms()
+        terms = self.problem.model.leading_terms()
         assert terms is not None
         equation = self.equations.find(pack(terms.occ))
         gaps = excitation_energies(self.problem.ham, self.equations).clamp(min=SMALLEST_GAP)
@@ -147,7 +147,7 @@ class ResidualObjective(ProjectedEquations):
 
 def restore_equations(record: dict[str, Any], model: Ansatz, ham: Hamiltonian, budget: int) -> Objective:
     loss = Residual(record["energy"], from_terms(model.sector, *record["state"]))
-    return loss._bind(Problem(model, ham, rebuild(record["space"]), budget))
+    return loss.bind(Problem(model, ham, rebuild(record["space"]), budget))
 
 
 def state_terms(problem: Problem, state: State | None) -> tuple[Tensor, Tensor]:

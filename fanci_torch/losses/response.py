@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fanci_torch.hamiltonian.density import Density, transition_density
 from fanci_torch.losses.base import Objective, squared_norm
 from fanci_torch.losses.projected import ProjectedEquations
+from fanci_torch.orbitals.density import Density, transition_density
 
 # Central differences of this length err by about 1e-10, in rounding and in truncation alike.
 _STEP = 1e-5

@@ -64,5 +64,5 @@ def from_terms(sector: Sector, occ: Tensor, values: Tensor) -> CI:
     """Σ values[k] |occ[k]>."""
     model = CI(sector, Explicit(occ))
     model.coefficients.data = model.coefficients.data.to(values.dtype)
-    model._assign(occ, values)
+    model.assign(occ, values)
     return model

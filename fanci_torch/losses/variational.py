@@ -7,12 +7,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.amplitudes import Amplitudes
-from fanci_torch.ansatz.tangents import Tangents
 from fanci_torch.determinants.string_spaces import Full
 from fanci_torch.errors import IncompatibleError, require_positive, require_real
-from fanci_torch.hamiltonian.action import excitation_energies
-from fanci_torch.hamiltonian.block import Block
+from fanci_torch.evaluation.amplitudes import Amplitudes
+from fanci_torch.evaluation.tangents import Tangents
+from fanci_torch.integrals.action.block import Block
+from fanci_torch.integrals.action.choice import excitation_energies
 from fanci_torch.losses.base import (
     Evaluation,
     Geometry,
@@ -44,10 +44,10 @@ class Energy(Loss):
             list(orthogonal_to) if isinstance(orthogonal_to, Sequence) else [orthogonal_to]
         )
         self.overlap_penalty = require_positive("overlap_penalty", overlap_penalty)
-        self._is_penalised = bool(spin_penalty or self.orthogonal_to)
+        self.is_penalised = bool(spin_penalty or self.orthogonal_to)
 
-    def _bind(self, problem: Problem) -> Objective:
-        return PenalisedEnergy(problem, self) if self._is_penalised else EnergyObjective(problem)
+    def bind(self, problem: Problem) -> Objective:
+        return PenalisedEnergy(problem, self) if self.is_penalised else EnergyObjective(problem)
 
     def __repr__(self) -> str:
         spin = f" + {self.spin_penalty:g} S²" if self.spin_penalty else ""
@@ -57,7 +57,7 @@ class Energy(Loss):
 class Variance(Loss):
     """<ψ|H²|ψ> - <ψ|H|ψ>², including all that H scatters out of the space. Any eigenstate is a minimum."""
 
-    def _bind(self, problem: Problem) -> Objective:
+    def bind(self, problem: Problem) -> Objective:
         return _VarianceObjective(problem)
 
 
@@ -70,7 +70,7 @@ class Overlap(Loss):
     def __init__(self, target: State) -> None:
         self.target = target
 
-    def _bind(self, problem: Problem) -> Objective:
+    def bind(self, problem: Problem) -> Objective:
         return OverlapObjective(problem, self.target)
 
 

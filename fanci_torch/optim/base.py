@@ -50,7 +50,7 @@ class Stepper(ABC):
     can_diverge = True
     failure = "the optimizer found no step that lowers the loss"
     # The attributes, all tensors and plain values, that a fresh start at the same parameters would not give.
-    _memory: tuple[str, ...] = ()
+    memory: tuple[str, ...] = ()
 
     @abstractmethod
     def step(self) -> bool:
@@ -76,10 +76,10 @@ class Stepper(ABC):
         return []
 
     def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._memory}
+        return {name: getattr(self, name) for name in self.memory}
 
     def restore(self, state: dict[str, Any], device: torch.device) -> None:
-        for name in self._memory:
+        for name in self.memory:
             setattr(self, name, moved(state[name], device))
 
 
@@ -108,28 +108,28 @@ class CarriesOn(Stepper):
 class Optimizer(ABC):
     """The settings of an optimisation method."""
 
-    _default_max_steps = 200
-    _takes_samples = False
+    default_max_steps = 200
+    takes_samples = False
     # How many steps a variational model takes between two changes of the orbitals.
-    _steps_per_rotation = 4
+    steps_per_rotation = 4
 
-    def _check(self, model: Ansatz, loss: Loss) -> None:  # noqa: B027
+    def check(self, model: Ansatz, loss: Loss) -> None:  # noqa: B027
         """Refuse a pairing that cannot work."""
 
     @abstractmethod
-    def _start(self, objective: Objective, max_steps: int) -> Stepper: ...
+    def start(self, objective: Objective, max_steps: int) -> Stepper: ...
 
-    def _begin(self, objective: Objective, max_steps: int) -> Stepper:
-        return self._start(objective, max_steps) if len(objective.parameters) else _Still(objective)
+    def begin(self, objective: Objective, max_steps: int) -> Stepper:
+        return self.start(objective, max_steps) if len(objective.parameters) else _Still(objective)
 
-    def _continue(self, stepper: Stepper, objective: Objective, max_steps: int) -> Stepper:
+    def carry_on(self, stepper: Stepper, objective: Objective, max_steps: int) -> Stepper:
         """Go on with a renewed space."""
         if not isinstance(stepper, CarriesOn):
-            return self._begin(objective, max_steps)
+            return self.begin(objective, max_steps)
         stepper.rebind(objective)
         return stepper
 
-    def _gentler(self) -> "Optimizer":
+    def gentler(self) -> "Optimizer":
         """The settings for another try after a step has failed."""
         return self
 

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.errors import IncompatibleError, require_positive
-from fanci_torch.hamiltonian.block import Block
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.hamiltonian.rotation import fock_matrices
+from fanci_torch.integrals.action.block import Block
 from fanci_torch.losses.base import Loss, Objective
 from fanci_torch.losses.residual import Residual
 from fanci_torch.optim.base import Optimizer, Stepper
@@ -28,18 +27,18 @@ class Continuation(Optimizer):
     `step`, which grows while the corrections are small and halves when they are not, down to `smallest_step`.
     """
 
-    _default_max_steps = 500
+    default_max_steps = 500
 
     def __init__(self, step: float = 0.1, smallest_step: float = 1e-4) -> None:
         self.step, self.smallest_step = require_positive("step", step), require_positive("smallest_step", smallest_step)
 
-    def _check(self, model: Ansatz, loss: Loss) -> None:
+    def check(self, model: Ansatz, loss: Loss) -> None:
         if not isinstance(loss, Residual):
             raise IncompatibleError(
                 f"Continuation follows the projected equations, and the loss is {loss}.\nUse loss=residual."
             )
 
-    def _start(self, objective: Objective, max_steps: int) -> Stepper:
+    def start(self, objective: Objective, max_steps: int) -> Stepper:
         return _Stepper(objective, self)
 
 
@@ -48,14 +47,14 @@ class _Switched(Block):
 
     def __init__(self, block: Block, ham: Hamiltonian, like: Tensor) -> None:
         self.rows, self.columns, self._block, self.strength = block.rows, block.columns, block, 0.0
-        levels, filled = fock_matrices(ham).diagonal(dim1=1, dim2=2), ham.sector.reference.view(2, -1).bool()
+        levels, filled = ham.fock_matrices().diagonal(dim1=1, dim2=2), ham.sector.reference.view(2, -1).bool()
         gaps = levels.masked_fill(filled, torch.inf).amin(1) - levels.masked_fill(~filled, -torch.inf).amax(1)
         levels = (levels + ~filled * (_SMALLEST_GAP - gaps[:, None]).clamp(min=0)).flatten()
         self._fock = self.rows.map(lambda occ: (occ.double() - filled.flatten().double()) @ levels).to(like)[:, None]
         self._own = self.columns.find(self.rows.bits).to(like.device)
 
-    def _multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
-        product, fock = self.strength * self._block._multiply(vectors, transposed), (1 - self.strength) * self._fock
+    def multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
+        product, fock = self.strength * self._block.multiply(vectors, transposed), (1 - self.strength) * self._fock
         if transposed:
             return product.index_add_(0, self._own, fock * vectors)
         return product.addcmul_(fock, vectors.index_select(0, self._own))
@@ -64,7 +63,7 @@ class _Switched(Block):
 class _Stepper(Stepper):
     """Reports the true H's equations all along, so that no point on the way can pass for a solution."""
 
-    _memory = ("_strength", "_stride")
+    memory = ("_strength", "_stride")
     can_diverge = False
 
     def __init__(self, objective: Objective, settings: Continuation) -> None:
@@ -74,7 +73,7 @@ class _Stepper(Stepper):
         self._damping = 1e-9 if objective.has_root else 1e-4
         # Negative until the equations of F are solved.
         self._strength, self._stride = -1.0, settings.step
-        self._last_stage = GaussNewton(self._damping)._start(objective, 0)
+        self._last_stage = GaussNewton(self._damping).start(objective, 0)
         self.report = self._last_stage.report._replace(gradient_norm=None)
 
     @contextlib.contextmanager
@@ -95,7 +94,7 @@ class _Stepper(Stepper):
         elif not self._advance():
             self.failure = f"the solution cannot be followed past {self._strength:.4f} of the way from F to H"
             return False
-        self._last_stage = GaussNewton(self._damping)._start(self._objective, 0)
+        self._last_stage = GaussNewton(self._damping).start(self._objective, 0)
         self.searches = self._strength == 1
         self.report = self._last_stage.report if self.searches else self._last_stage.report._replace(gradient_norm=None)
         return True
@@ -130,7 +129,7 @@ class _Stepper(Stepper):
 
     def _correct(self, strength: float, max_steps: int) -> bool:
         with self._at(strength):
-            corrector = GaussNewton(self._damping)._start(self._objective, max_steps)
+            corrector = GaussNewton(self._damping).start(self._objective, max_steps)
             for _ in range(max_steps):
                 before = corrector.report.residual_norm
                 if before < _SOLVED:

@@ -10,8 +10,8 @@ from torch import Tensor
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.errors import IncompatibleError, require_choice, require_int
-from fanci_torch.hamiltonian.action import spin_averaged_energies
-from fanci_torch.hamiltonian.stored_block import square_matrix
+from fanci_torch.integrals.action.choice import spin_averaged_energies
+from fanci_torch.integrals.action.stored_block import square_matrix
 from fanci_torch.losses.base import Loss, Objective
 from fanci_torch.losses.penalties import Penalised
 from fanci_torch.losses.variational import Energy
@@ -33,17 +33,17 @@ class Davidson(Optimizer):
     below the reference's, and `lowest` otherwise. With several `roots`, the model takes the lowest of them.
     """
 
-    _default_max_steps = 1000
+    default_max_steps = 1000
 
     def __init__(self, subspace: int = 20, root: str = "auto", roots: int = 1) -> None:
         self.roots = require_int("roots", roots, 1)
         self.root = require_choice("root", root, ["auto", "lowest", "start"])
         self.subspace = require_int("subspace", subspace, 8)
 
-    def _check(self, model: Ansatz, loss: Loss) -> None:
-        if not model._is_linear:
+    def check(self, model: Ansatz, loss: Loss) -> None:
+        if not model.is_linear:
             raise IncompatibleError(
-                f"Davidson needs an ansatz that is linear in its parameters, and {model._name} is not.\n"
+                f"Davidson needs an ansatz that is linear in its parameters, and {model.display_name} is not.\n"
                 "Use optimizer=gauss_newton or optimizer=lbfgs, or a CI ansatz."
             )
         if not isinstance(loss, Energy):
@@ -52,13 +52,13 @@ class Davidson(Optimizer):
                 "Use loss=energy, or optimizer=gauss_newton or optimizer=lbfgs."
             )
 
-    def _start(self, objective: Objective, max_steps: int) -> Stepper:
+    def start(self, objective: Objective, max_steps: int) -> Stepper:
         if self.roots > objective.n_determinants:
             raise IncompatibleError(
                 f"There are {objective.n_determinants} determinants, too few for {self.roots} roots.\n"
                 "Lower optimizer.roots or use a larger space."
             )
-        is_truncated = objective.problem.space._is_cut_by_rank and self.roots == 1 and not objective.is_penalised
+        is_truncated = objective.problem.space.is_truncated and self.roots == 1 and not objective.is_penalised
         keep_symmetry = self.root == "start" or (self.root == "auto" and is_truncated)
         return _Stepper(objective, max(self.subspace, 7 * self.roots + 7 * (self.roots > 1)), self.roots, keep_symmetry)
 
@@ -104,7 +104,7 @@ class _Stepper(Stepper):
         chosen[order[: self._n_wanted]] = True
         lowest = BitSet(rows.bits[chosen], rows.n_bits)
         matrix = square_matrix(
-            problem.ham, lowest, problem.space._is_paired, problem.ham.reference_energy, problem.budget
+            problem.ham, lowest, problem.space.is_paired, problem.ham.reference_energy, problem.budget
         ).to_dense()
         if isinstance(self._objective.block, Penalised):
             matrix += self._objective.block.penalty_within(lowest)
@@ -222,4 +222,4 @@ class _Stepper(Stepper):
         vector = self._vectors[0]
         largest = vector[vector.abs().argmax()]
         occ = self._objective.block.rows.occupations().to(vector.device)
-        self._objective.problem.model._assign(occ, vector * largest.sgn().conj())
+        self._objective.problem.model.assign(occ, vector * largest.sgn().conj())

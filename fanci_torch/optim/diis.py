@@ -17,34 +17,34 @@ class DIIS(Optimizer):
     It needs no Jacobian, only one equation for each parameter.
     """
 
-    _default_max_steps = 300
+    default_max_steps = 300
 
     def __init__(self, history: int = 16, level_shift: float = 0.0) -> None:
         self.history = require_int("history", history, 1)
         self.level_shift = require_real("level_shift", level_shift, 0)
 
-    def _check(self, model: Ansatz, loss: Loss) -> None:
+    def check(self, model: Ansatz, loss: Loss) -> None:
         if not isinstance(loss, Residual):
             raise IncompatibleError(
                 f"DIIS solves the projected equations, and the loss is {loss}.\n"
                 "Use loss=residual, or optimizer=gauss_newton or optimizer=lbfgs."
             )
-        if model._leading_terms() is None:
+        if model.leading_terms() is None:
             raise IncompatibleError(
-                f"DIIS needs one determinant for each parameter, as in CC, AP1roG or CI; {model._name} has no "
+                f"DIIS needs one determinant for each parameter, as in CC, AP1roG or CI; {model.display_name} has no "
                 "such pairing.\nUse optimizer=gauss_newton or optimizer=lbfgs."
             )
 
-    def _gentler(self) -> Optimizer:
+    def gentler(self) -> Optimizer:
         return DIIS(self.history, 2 * self.level_shift + 0.5)
 
-    def _start(self, objective: Objective, max_steps: int) -> Stepper:
+    def start(self, objective: Objective, max_steps: int) -> Stepper:
         assert isinstance(objective, ProjectedEquations)
         return _Stepper(objective, self)
 
 
 class _Stepper(Stepper):
-    _memory = ("_history",)
+    memory = ("_history",)
 
     def __init__(self, objective: ProjectedEquations, settings: DIIS) -> None:
         self._objective, self._length = objective, settings.history

@@ -10,8 +10,8 @@ import torch
 from torch.optim import lr_scheduler
 
 from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.ansatz.parameters import RealParameters, frozen_elements
 from fanci_torch.errors import IncompatibleError, InputError, suggestion
+from fanci_torch.evaluation.parameters import RealParameters, frozen_elements
 from fanci_torch.losses.base import Evaluation, Loss, Objective
 from fanci_torch.optim.base import CarriesOn, Optimizer, Report, Stepper
 
@@ -23,8 +23,8 @@ class Torch(Optimizer):
     length that it needs (`T_max`, `total_steps`, `total_iters`) defaults to the number of steps.
     """
 
-    _default_max_steps = 2000
-    _steps_per_rotation = 50
+    default_max_steps = 2000
+    steps_per_rotation = 50
 
     def __init__(
         self,
@@ -38,10 +38,10 @@ class Torch(Optimizer):
         self._schedule_options = dict(schedule_options or {})
         # With no line search, LBFGS diverges on most ansätze.
         defaults = {"line_search_fn": "strong_wolfe"} if self._algorithm is torch.optim.LBFGS else {}
-        self._options, self._takes_samples = defaults | options, not defaults
+        self._options, self.takes_samples = defaults | options, not defaults
         self._lr_factor = 1.0
 
-    def _check(self, model: Ansatz, loss: Loss) -> None:
+    def check(self, model: Ansatz, loss: Loss) -> None:
         if self._algorithm is torch.optim.SparseAdam:
             raise IncompatibleError("SparseAdam needs sparse gradients, and these are dense.\nUse optimizer=adam.")
         if tensors := RealParameters(model).tensors:
@@ -60,12 +60,12 @@ class Torch(Optimizer):
         except (TypeError, ValueError) as error:
             raise InputError(f"torch.optim refused the settings of {self}: {error}\nCorrect them.") from error
 
-    def _gentler(self) -> Optimizer:
+    def gentler(self) -> Optimizer:
         gentler = copy.copy(self)
         gentler._lr_factor /= 10
         return gentler
 
-    def _start(self, objective: Objective, max_steps: int) -> Stepper:
+    def start(self, objective: Objective, max_steps: int) -> Stepper:
         return _Stepper(objective, *self._build(objective.parameters.tensors, max_steps))
 
     def __repr__(self) -> str:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.parameters import model_dtype
-from fanci_torch.ansatz.tangents import real_rows
 from fanci_torch.errors import require_int, require_positive
+from fanci_torch.evaluation.parameters import model_dtype
+from fanci_torch.evaluation.tangents import real_rows
 from fanci_torch.losses.base import Evaluation, Linearisation, Objective
 from fanci_torch.memory import require_memory
 from fanci_torch.optim.base import Optimizer, Report, Stepper, longest_stride
@@ -19,16 +19,16 @@ class GaussNewton(Optimizer):
     `corrections` cheap ones with the same matrix and a new r, which bend it along a curved valley.
     """
 
-    _default_max_steps = 500
+    default_max_steps = 500
 
     def __init__(self, damping: float = 1e-3, corrections: int = 8) -> None:
         self.damping = require_positive("damping", damping)
         self.corrections = require_int("corrections", corrections)
 
-    def _gentler(self) -> Optimizer:
+    def gentler(self) -> Optimizer:
         return GaussNewton(100 * self.damping, self.corrections)
 
-    def _start(self, objective: Objective, max_steps: int) -> Stepper:
+    def start(self, objective: Objective, max_steps: int) -> Stepper:
         model, n_rows, n_parameters = (
             objective.problem.model,
             len(objective.block.columns),
@@ -45,7 +45,7 @@ class GaussNewton(Optimizer):
 
 class _Stepper(Stepper):
     searches, can_diverge = True, False
-    _memory = ("_damping",)
+    memory = ("_damping",)
 
     def __init__(self, objective: Objective, settings: GaussNewton) -> None:
         self._objective, self._damping, self._corrections = objective, settings.damping, settings.corrections
@@ -101,18 +101,18 @@ class NormalEquations:
     """Jᵀ M J + λ. With more parameters than rows, it is factorised in a basis of the rows of J."""
 
     def __init__(self, linearisation: Linearisation) -> None:
-        self._jacobian, weighted = map(real_rows, linearisation)
+        self.jacobian, weighted = map(real_rows, linearisation)
         self._basis: Tensor | None = None
         if len(weighted) < weighted.shape[1]:
-            self._basis, triangle = torch.linalg.qr(self._jacobian.T)
+            self._basis, triangle = torch.linalg.qr(self.jacobian.T)
             self._gram = triangle @ (weighted @ self._basis)
         else:
-            self._gram = self._jacobian.T @ weighted
+            self._gram = self.jacobian.T @ weighted
         # Below this, rounding in the matrix outweighs the damping.
         self.least_damping = 16 * torch.finfo(weighted.dtype).eps * float(self._gram.diagonal().abs().max())
 
     def slope(self, evaluation: Evaluation) -> Tensor:
-        return real_rows(evaluation.residual) @ self._jacobian
+        return real_rows(evaluation.residual) @ self.jacobian
 
     def solver(self, damping: float) -> Solver | None:
         """The product with the inverse, or None if λ is too small to make the matrix positive."""

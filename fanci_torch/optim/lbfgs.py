@@ -18,13 +18,13 @@ class LBFGS(Optimizer):
     the history is applied by matrix products, so a long one is cheap, and no threshold depends on scale.
     """
 
-    _default_max_steps = 2000
+    default_max_steps = 2000
 
     def __init__(self, history: int = 200, iterations: int = 20) -> None:
         self.history = require_int("history", history, 1)
         self.iterations = require_int("iterations", iterations, 1)
 
-    def _start(self, objective: Objective, max_steps: int) -> Stepper:
+    def start(self, objective: Objective, max_steps: int) -> Stepper:
         return _Stepper(objective, self)
 
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.ansatz.tangents import Tangents, real_rows
 from fanci_torch.errors import IncompatibleError, InputError, require_int, require_positive, require_real
+from fanci_torch.evaluation.tangents import Tangents, real_rows
 from fanci_torch.losses.base import Evaluation, Loss, Objective, project_out
 from fanci_torch.losses.variational import Energy
 from fanci_torch.optim.base import CarriesOn, Optimizer, Report, Stepper, longest_stride
@@ -35,9 +35,9 @@ class SR(Optimizer):
         momentum: how much of the last step the fit starts from.
     """
 
-    _default_max_steps = 1000
-    _takes_samples = True
-    _steps_per_rotation = 10
+    default_max_steps = 1000
+    takes_samples = True
+    steps_per_rotation = 10
 
     def __init__(
         self,
@@ -54,21 +54,21 @@ class SR(Optimizer):
         if momentum >= 1:
             raise InputError(f"momentum must be below 1, not {momentum}.")
 
-    def _check(self, model: Ansatz, loss: Loss) -> None:
+    def check(self, model: Ansatz, loss: Loss) -> None:
         if not isinstance(loss, Energy):
             raise IncompatibleError(
                 f"SR minimises the energy, and the loss is {loss}.\nUse loss=energy, or optimizer=gauss_newton."
             )
 
-    def _gentler(self) -> Optimizer:
+    def gentler(self) -> Optimizer:
         return SR(self.lr and self.lr / 2, self.gap, 10 * self.damping, self.rows, self.momentum / 2)
 
-    def _start(self, objective: Objective, max_steps: int) -> Stepper:
+    def start(self, objective: Objective, max_steps: int) -> Stepper:
         return _Stepper(objective, self)
 
 
 class _Stepper(CarriesOn):
-    _memory = ("_damping", "_last")
+    memory = ("_damping", "_last")
 
     def __init__(self, objective: Objective, settings: SR) -> None:
         self._settings, self._damping, self.searches = settings, settings.damping, not objective.is_stochastic

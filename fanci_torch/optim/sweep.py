@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.base import Ansatz, Block
-from fanci_torch.ansatz.factored import dense
-from fanci_torch.ansatz.parameters import frozen_elements, model_dtype
 from fanci_torch.errors import IncompatibleError
+from fanci_torch.evaluation.factored import dense
+from fanci_torch.evaluation.parameters import frozen_elements, model_dtype
 from fanci_torch.losses.base import Loss, Objective, project_out
 from fanci_torch.losses.variational import Energy
 from fanci_torch.memory import CPU, require_memory
@@ -19,23 +19,23 @@ class Sweep(Optimizer):
     A step is one pass over the blocks, in alternating directions. The energy never rises.
     """
 
-    _default_max_steps = 500
+    default_max_steps = 500
 
-    def _check(self, model: Ansatz, loss: Loss) -> None:
+    def check(self, model: Ansatz, loss: Loss) -> None:
         if not isinstance(loss, Energy):
             raise IncompatibleError(
                 f"A sweep minimises the energy, and the loss is {loss}.\nUse loss=energy, or optimizer=gauss_newton."
             )
-        linear = {block.parameter for block in model._linear_blocks()}
+        linear = {block.parameter for block in model.linear_blocks()}
         if others := [
             name for name, tensor in model.named_parameters() if tensor.requires_grad and tensor not in linear
         ]:
             raise IncompatibleError(
-                f"A sweep needs an ansatz that is linear in each block, and {model._name} is not in {others[0]}.\n"
-                "Freeze that part, or use optimizer=lbfgs."
+                f"A sweep needs an ansatz that is linear in each block, and {model.display_name} is not in "
+                f"{others[0]}.\nFreeze that part, or use optimizer=lbfgs."
             )
 
-    def _start(self, objective: Objective, max_steps: int) -> Stepper:
+    def start(self, objective: Objective, max_steps: int) -> Stepper:
         model = objective.problem.model
         widest = max(tensor.numel() for tensor in objective.parameters.tensors)
         n_bytes = 4 * objective.n_determinants * widest * model_dtype(model).itemsize
@@ -45,14 +45,14 @@ class Sweep(Optimizer):
 
 class _Stepper(Stepper):
     searches, can_diverge = True, False
-    _memory = ("_trail", "_direction")
+    memory = ("_trail", "_direction")
 
     def __init__(self, objective: Objective) -> None:
         self._objective, model = objective, objective.problem.model
         frozen = frozen_elements(model)
         self._blocks = [
             (block.parameter, elements.to(model._device))
-            for block in model._linear_blocks()
+            for block in model.linear_blocks()
             if block.parameter.requires_grad and len(elements := _free_elements(block, frozen.get(block.parameter)))
         ]
         self._trail: list[Tensor] = []

@@ -1,1 +1,1 @@
-"""The training loop, what it chooses by default, and what it shows and stores."""
+"""The training loop, what it chooses by default, and what it shows."""

@@ -4,20 +4,20 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.ansatz.parameters import RealParameters, model_dtype
 from fanci_torch.description import same_form
 from fanci_torch.determinants.seniority import Seniority
 from fanci_torch.determinants.space import Space, members
 from fanci_torch.determinants.string_spaces import Excitation, Full
 from fanci_torch.errors import IncompatibleError, require_choice
+from fanci_torch.evaluation.parameters import RealParameters, model_dtype
 from fanci_torch.losses import Energy, Residual, Variance
 from fanci_torch.losses.base import Loss
-from fanci_torch.losses.pair_equations import PairResidual
+from fanci_torch.losses.closed_forms.pairs import PairResidual
 from fanci_torch.optim import DIIS, LBFGS, SR, Continuation, Davidson, GaussNewton, Sweep, Torch
 from fanci_torch.optim.base import Optimizer
-from fanci_torch.training.course import Determinants
-from fanci_torch.training.sampling import Sampled
-from fanci_torch.training.selection import Selected
+from fanci_torch.spaces.course import Determinants
+from fanci_torch.spaces.sampling import Sampled
+from fanci_torch.spaces.selection import Selected
 
 _SPACES: dict[str, Callable[[], Determinants]] = {
     "full": Full,
@@ -57,20 +57,20 @@ def choose(model: Ansatz, space: Any, loss: Any, optimizer: Any, budget: int) ->
     optimizer = _named("optimizer", optimizer, Optimizer, _OPTIMIZERS)
     if isinstance(space, Selected | Sampled):
         return _choose_unlisted(model, space, loss or Energy(), optimizer, budget)
-    support, projection = model._formula_support(), model._projection_space()
+    support, projection = model.formula_support(), model.projection_space()
     if loss is None:
         by_projection = isinstance(optimizer, DIIS | Continuation) or (
             projection is not None and not isinstance(optimizer, Davidson | Sweep | SR)
         )
         loss = Residual() if by_projection else Energy()
 
-    if loss._is_variational:
+    if loss.is_variational:
         cutoff = space or Full()
         space = support if space is None or same_form(space, support) else support & space
     else:
         cutoff, space = Full(), space or projection or support
     if optimizer is None:
-        optimizer = _default_optimizer(model, space._estimate(model.sector), loss, budget)
+        optimizer = _default_optimizer(model, space.estimate(model.sector), loss, budget)
         if (
             isinstance(loss, Residual)
             and loss.state is None
@@ -78,10 +78,10 @@ def choose(model: Ansatz, space: Any, loss: Any, optimizer: Any, budget: int) ->
             and _is_square(model, space, projection)
         ):
             optimizer = DIIS()
-    optimizer._check(model, loss)
+    optimizer.check(model, loss)
     if isinstance(optimizer, DIIS) and not _is_square(model, space, projection or support):
         raise IncompatibleError(
-            f"DIIS needs just one equation for each parameter of {model._name}, and {space} gives others.\n"
+            f"DIIS needs just one equation for each parameter of {model.display_name}, and {space} gives others.\n"
             "Leave the space at its default, or use optimizer=gauss_newton for a least-squares solution."
         )
     if isinstance(optimizer, DIIS) and PairResidual.can_replace(loss, model):
@@ -94,9 +94,9 @@ def _choose_unlisted(
 ) -> Choices:
     if isinstance(space, Sampled):
         optimizer = optimizer or SR()
-        if loss._is_penalised:
+        if loss.is_penalised:
             raise IncompatibleError("Penalties need listed determinants, not samples.\nUse space=selected.")
-        if not (isinstance(loss, Energy) and optimizer._takes_samples):
+        if not (isinstance(loss, Energy) and optimizer.takes_samples):
             raise IncompatibleError(
                 f"Samples give a noisy energy, which {loss} by {optimizer} cannot use.\n"
                 "Use loss=energy with optimizer=sr or optimizer=adam."
@@ -111,13 +111,13 @@ def _choose_unlisted(
             isinstance(optimizer, Davidson)
             and optimizer.root == "auto"
             and optimizer.roots == 1
-            and not loss._is_penalised
+            and not loss.is_penalised
         ):
             # The first selections are as truncated as CISD, and later ones follow whichever state they gave.
             optimizer = Davidson(optimizer.subspace, "start")
-    if not model._formula_support().contains(model.sector, model.sector.reference[None]).all():
+    if not model.formula_support().contains(model.sector, model.sector.reference[None]).all():
         raise IncompatibleError(f"{space} starts from the reference, where the model is 0.\nUse a listed space.")
-    optimizer._check(model, loss)
+    optimizer.check(model, loss)
     return Choices(space, Full(), loss, optimizer)
 
 
@@ -129,17 +129,17 @@ def _named(kind: str, choice: Any, base: Any, presets: dict[str, Any]) -> Any:
 
 
 def _default_optimizer(model: Ansatz, n_rows: int, loss: Loss, budget: int) -> Optimizer:
-    if model._is_linear and isinstance(loss, Energy):
+    if model.is_linear and isinstance(loss, Energy):
         return Davidson()
-    if model._suits_kernel_steps and isinstance(loss, Energy):
+    if model.is_network and isinstance(loss, Energy):
         return SR()
     n_parameters = len(RealParameters(model))
     # The residual and the variance also need the determinants that H reaches from the space.
     if isinstance(loss, Residual | Variance):
-        reach = model._formula_support() if isinstance(loss, Residual) else Full()
-        n_rows = max(n_rows, min(reach._estimate(model.sector), 100 * n_rows))
+        reach = model.formula_support() if isinstance(loss, Residual) else Full()
+        n_rows = max(n_rows, min(reach.estimate(model.sector), 100 * n_rows))
     fits = 4 * n_rows * n_parameters * model_dtype(model).itemsize <= budget
-    flops = 2 * n_rows * n_parameters * min(n_rows, n_parameters) * model._jacobian_cost()
+    flops = 2 * n_rows * n_parameters * min(n_rows, n_parameters) * model.jacobian_cost()
     is_quick = flops <= (_ENERGY_FLOPS if isinstance(loss, Energy) else _LEAST_SQUARES_FLOPS)
     return GaussNewton() if fits and is_quick else LBFGS()
 
@@ -149,6 +149,6 @@ def _is_square(model: Ansatz, space: Space, own: Space) -> bool:
     sector = model.sector
     if space is own:
         return True
-    if space._estimate(sector) > 100 * own._estimate(sector):
+    if space.estimate(sector) > 100 * own.estimate(sector):
         return False
     return members(space, sector).bits.equal(members(own, sector).bits)

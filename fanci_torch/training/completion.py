@@ -7,11 +7,11 @@ import time
 import torch
 
 from fanci_torch.losses.base import Objective
+from fanci_torch.losses.perturbation import corrected_energy
 from fanci_torch.losses.variational import PenalisedEnergy
 from fanci_torch.optim.base import Stepper
-from fanci_torch.training.monte_carlo import SampledEnergy
-from fanci_torch.training.perturbation import corrected_energy
-from fanci_torch.training.result import Result
+from fanci_torch.spaces.monte_carlo import SampledEnergy
+from fanci_torch.storage.result import Result
 
 
 def completed(result: Result, objective: Objective, stepper: Stepper, pt2: bool) -> Result:
@@ -27,7 +27,7 @@ def completed(result: Result, objective: Objective, stepper: Stepper, pt2: bool)
     if vectors := stepper.roots():
         roots = [copy.deepcopy(result.model) for _ in vectors]
         for root, vector in zip(roots, vectors, strict=True):
-            root._assign(objective.determinants.occupations().to(vector.device), vector)
+            root.assign(objective.determinants.occupations().to(vector.device), vector)
         above = [float(torch.vdot(vector, objective.bare_block.apply(vector)).real) for vector in vectors]
         result = dataclasses.replace(result, roots=roots, root_energies=[result.reference_energy + e for e in above])
     return dataclasses.replace(result, seconds=result.seconds + time.perf_counter() - started)

@@ -9,13 +9,13 @@ from fanci_torch.ansatz.ci import CI
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.string_spaces import Excitation
 from fanci_torch.errors import InputError
-from fanci_torch.hamiltonian.atomic_orbitals import Orbitals
+from fanci_torch.evaluation.placement import seeded
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.hamiltonian.matching import carry_over, follow
-from fanci_torch.hamiltonian.orbital_choice import canonical, is_canonical
 from fanci_torch.memory import CPU
-from fanci_torch.training.placement import seeded
-from fanci_torch.training.result import Result
+from fanci_torch.orbitals.atomic_orbitals import Orbitals
+from fanci_torch.orbitals.choice import canonical, is_canonical
+from fanci_torch.orbitals.matching import carry_over, follow
+from fanci_torch.storage.result import Result
 from fanci_torch.training.starting_point import init_from
 from fanci_torch.training.trainer import train
 

@@ -10,13 +10,13 @@ from typing import Any
 from fanci_torch import distributed
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.errors import IncompatibleError
+from fanci_torch.evaluation.placement import random_state, set_random_state
 from fanci_torch.losses.base import Objective
 from fanci_torch.optim.base import Optimizer
-from fanci_torch.training.course import Course
-from fanci_torch.training.placement import random_state, set_random_state
-from fanci_torch.training.result import Result, Step
+from fanci_torch.optim.stopping import Stopping, Verdict
+from fanci_torch.spaces.course import Course
+from fanci_torch.storage.result import Result, Step
 from fanci_torch.training.snapshot import Snapshot
-from fanci_torch.training.stopping import Stopping, Verdict
 
 Callback = Callable[[Step, Ansatz], object]
 
@@ -44,8 +44,8 @@ class Loop:
         self._trail: list[float] = saved.get("trail", [])
         self._retries, self._advanced = saved.get("retries", 0), saved.get("advanced", True)
         for _ in range(self._retries):
-            self._optimizer = self._optimizer._gentler()
-        self.stepper = self._optimizer._begin(course.objective, self._stopping.max_steps)
+            self._optimizer = self._optimizer.gentler()
+        self.stepper = self._optimizer.begin(course.objective, self._stopping.max_steps)
         if not self.stepper.report.is_finite:
             raise IncompatibleError(
                 "The loss is not finite at the start: the model is 0 on the space or on the state Φ that "
@@ -101,7 +101,7 @@ class Loop:
         if not self._course.renew(self.history[-1].step, self.stepper.report.energy):
             return False
         objective = self._course.objective
-        self.stepper = self._optimizer._continue(self.stepper, objective, self._stopping.max_steps)
+        self.stepper = self._optimizer.carry_on(self.stepper, objective, self._stopping.max_steps)
         # Losses on two selections do not compare.
         self._stopping, self._trail, self._best = self._stopping_for(objective), [], None
         return True
@@ -124,12 +124,12 @@ class Loop:
         (self._best or self._last).set_parameters()
         if self._retries == _RETRIES:
             self.verdict = Verdict(False, f"a step {trouble}, and was undone; so were {_RETRIES} gentler tries")
-            self.stepper = self._optimizer._begin(self._course.objective, self._stopping.max_steps)
+            self.stepper = self._optimizer.begin(self._course.objective, self._stopping.max_steps)
             self._last = self._best or self._last
             return False
         warnings.warn(f"Step {len(self.history)} {trouble}, so it is undone and tried more gently.", stacklevel=4)
-        self._optimizer, self._retries, self._advanced = self._optimizer._gentler(), self._retries + 1, True
-        self.stepper = self._optimizer._begin(self._course.objective, self._stopping.max_steps)
+        self._optimizer, self._retries, self._advanced = self._optimizer.gentler(), self._retries + 1, True
+        self.stepper = self._optimizer.begin(self._course.objective, self._stopping.max_steps)
         return self.stepper.report.is_finite or self._retry(trouble)
 
     def _record(self) -> None:
@@ -210,7 +210,7 @@ class Loop:
     def finish(self) -> Result:
         """Put the model in the state of the last good step, and report that."""
         last = self._last
-        last.objective.problem.model._cutoff = last.cutoff
+        last.objective.problem.model.training_cutoff = last.cutoff
         last.set_parameters()
         for tensor in last.objective.parameters.tensors:
             tensor.grad = None

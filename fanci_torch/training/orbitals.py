@@ -8,23 +8,23 @@ import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.ansatz.parameters import model_dtype
 from fanci_torch.errors import IncompatibleError
+from fanci_torch.evaluation.parameters import model_dtype
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.hamiltonian.orbital_derivatives import Rotations
-from fanci_torch.hamiltonian.rotation import relabelled, rotate
 from fanci_torch.losses import Energy, Residual
 from fanci_torch.losses.base import Objective
 from fanci_torch.losses.response import density_of
 from fanci_torch.memory import CPU
 from fanci_torch.optim import Davidson
 from fanci_torch.optim.base import CarriesOn, Optimizer, Report, Stepper
+from fanci_torch.optim.stopping import Stopping, solve
 from fanci_torch.optim.trust_region import QuadraticModel
+from fanci_torch.orbitals.derivatives import Rotations
+from fanci_torch.orbitals.rotation import relabelled, rotate
+from fanci_torch.spaces.course import Course
+from fanci_torch.spaces.sampling import Sampled
+from fanci_torch.spaces.selection import Selected
 from fanci_torch.training.choices import Choices
-from fanci_torch.training.course import Course
-from fanci_torch.training.sampling import Sampled
-from fanci_torch.training.selection import Selected
-from fanci_torch.training.stopping import Stopping, solve
 
 _KICK, _FIRST_RADIUS, _LARGEST_RADIUS = 0.05, 0.5, 1.5
 # Energies that differ by less are the same, as far as the model's own equations are solved.
@@ -45,14 +45,14 @@ def free_to_rotate(model: Ansatz, ham: Hamiltonian, choices: Choices, dtype: tor
         raise IncompatibleError(
             "Orbitals are optimised for one state.\nDo that first, and pass its checkpoint as system.orbitals."
         )
-    if loss._is_penalised and not ham._is_restricted:
+    if loss.is_penalised and not ham.is_restricted:
         raise IncompatibleError("A spin penalty changes with unrestricted orbitals.\nUse system.scf=rohf.")
     if (dtype or model_dtype(model)).to_real() != torch.float64:
         raise IncompatibleError("Orbital optimisation needs double precision.\nUse trainer.dtype=float64.")
     assert not isinstance(space, Sampled)
-    if model._is_linear and not isinstance(space, Selected) and space._is_full:
+    if model.is_linear and not isinstance(space, Selected) and space.is_full:
         warnings.warn("Orbitals do not change the energy of full CI. For CASSCF use ansatz=ci space=cas.", stacklevel=3)
-    if not (model._formula_support()._is_paired and ham._is_restricted):
+    if not (model.formula_support().is_paired and ham.is_restricted):
         return ham
     sector = relabelled(ham.sector, ham.sector.reference, None)
     return Hamiltonian(sector, ham.one_body, ham.two_body, ham.core_energy, ham.orbitals)
@@ -66,10 +66,10 @@ class WithOrbitals(Optimizer):
         orbitals = course.objective.problem.ham.orbitals or {}
         self.kick = _KICK * (not orbitals.get("optimised")) if kick is None else kick
 
-    def _begin(self, objective: Objective, max_steps: int) -> Stepper:
-        return self._start(objective, max_steps)
+    def begin(self, objective: Objective, max_steps: int) -> Stepper:
+        return self.start(objective, max_steps)
 
-    def _start(self, objective: Objective, max_steps: int) -> Stepper:
+    def start(self, objective: Objective, max_steps: int) -> Stepper:
         return _Stepper(self)
 
 
@@ -81,12 +81,12 @@ def orbital_stopping(objective: Objective, max_steps: int, **given: float) -> St
 
 
 def _is_solved_exactly(objective: Objective) -> bool:
-    return objective.has_root or objective.problem.model._is_linear
+    return objective.has_root or objective.problem.model.is_linear
 
 
 def _projects_singles(objective: Objective) -> bool:
     """Singles in an exponential already rotate the reference. With both free, the projected energy has no minimum."""
-    exponent = objective.problem.model._exponent() if objective.is_least_squares else None
+    exponent = objective.problem.model.as_exponential() if objective.is_least_squares else None
     return exponent is not None and bool(exponent.table.vacuum.any() and (exponent.table.sizes == 2).any())
 
 
@@ -116,7 +116,7 @@ class _Stepper(CarriesOn):
 
     def _measure(self) -> None:
         self._here: _Point | None = None
-        self.report = self._settings.inner._begin(self._objective, 1).report._replace(gradient_norm=None)
+        self.report = self._settings.inner.begin(self._objective, 1).report._replace(gradient_norm=None)
         self.report = self.report._replace(loss=self.report.energy)
 
     def step(self) -> bool:
@@ -211,7 +211,7 @@ class _Stepper(CarriesOn):
     def _solved(self, objective: Objective) -> _Point | None:
         """None if the equations have no solution here. An energy is a bound even before it has converged."""
         inner, is_exact = self._settings.inner, _is_solved_exactly(objective)
-        max_steps = 200 if is_exact or objective.is_least_squares else inner._steps_per_rotation
+        max_steps = 200 if is_exact or objective.is_least_squares else inner.steps_per_rotation
         tolerance = 1e-9 if objective.has_root else 1e-7
         stopping = Stopping.for_objective(objective, max_steps, tolerance=tolerance, loss_tolerance=1e-12)
         stepper, is_solved = solve(objective, inner, stopping, never_worse=not objective.is_least_squares)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.training.result import Result, Step
+from fanci_torch.storage.result import Result, Step
 
 _KINDS = {"variational": "variational: an upper bound", "projected": "projected: not a bound", "sampled": "sampled"}
 _CLEAR_LINE = "\r\x1b[K"
@@ -19,7 +19,9 @@ class Progress:
         self._last_shown = -math.inf
 
     def begin(self, ham: Hamiltonian, model: Ansatz, space: object, loss: object, optimizer: object) -> None:
-        self._table({"system": ham.sector, "ansatz": model._name, "space": space, "method": f"{loss} by {optimizer}"})
+        self._table(
+            {"system": ham.sector, "ansatz": model.display_name, "space": space, "method": f"{loss} by {optimizer}"}
+        )
 
     def update(self, step: Step) -> None:
         if self._is_live:

@@ -17,10 +17,10 @@ import torch
 
 from fanci_torch.errors import InputError, RunExistsError, WriteError
 from fanci_torch.files import write_whole
-from fanci_torch.training.checkpoint import checkpoint_contents, checkpoint_file
-from fanci_torch.training.convergence_plot import plot_convergence
+from fanci_torch.storage.checkpoint import checkpoint_contents, checkpoint_file
+from fanci_torch.storage.convergence_plot import plot_convergence
+from fanci_torch.storage.result import Result, Step
 from fanci_torch.training.loop import Loop
-from fanci_torch.training.result import Result, Step
 
 Location = str | os.PathLike[str]
 

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from fanci_torch.ansatz.parameters import count_real
 from fanci_torch.determinants.space import Space
+from fanci_torch.evaluation.parameters import count_real
 from fanci_torch.losses.base import Objective
 from fanci_torch.losses.projected import ProjectedEquations
-from fanci_torch.training.result import Result, Step
-from fanci_torch.training.stopping import Verdict
+from fanci_torch.optim.stopping import Verdict
+from fanci_torch.storage.result import Result, Step
 
 
 class Snapshot(NamedTuple):
@@ -24,7 +24,11 @@ class Snapshot(NamedTuple):
     def of(cls, step: Step, objective: Objective) -> "Snapshot":
         parameters = [tensor.detach().clone() for tensor in objective.parameters.tensors]
         return cls(
-            step, parameters, objective, objective.problem.model._cutoff, step.loss + 2 * (step.energy_error or 0)
+            step,
+            parameters,
+            objective,
+            objective.problem.model.training_cutoff,
+            step.loss + 2 * (step.energy_error or 0),
         )
 
     def set_parameters(self) -> None:

@@ -6,17 +6,17 @@ import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.ansatz.parameters import RealParameters, cast, model_dtype
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.space import Space, members
-from fanci_torch.hamiltonian.block import Block
+from fanci_torch.evaluation.parameters import RealParameters, cast, model_dtype
+from fanci_torch.integrals.action.block import Block
 from fanci_torch.losses.base import Problem
 from fanci_torch.losses.states import as_model
 from fanci_torch.losses.variational import OverlapObjective
 from fanci_torch.memory import DEFAULT_BUDGET
 from fanci_torch.optim.lbfgs import LBFGS
-from fanci_torch.training.checkpoint import load
-from fanci_torch.training.stopping import Stopping, solve
+from fanci_torch.optim.stopping import Stopping, solve
+from fanci_torch.storage.checkpoint import load
 
 _LARGEST_FIT = 200_000
 
@@ -25,7 +25,7 @@ class _NoHamiltonian(Block):
     def __init__(self, rows: BitSet) -> None:
         self.rows = self.columns = rows
 
-    def _multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
+    def multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
         return torch.zeros_like(vectors)
 
 
@@ -51,7 +51,7 @@ def init_from(model: Ansatz, source: Ansatz | str | os.PathLike[str], max_steps:
     if model_dtype(source).is_complex:
         cast(model, model_dtype(model).to_complex())
     with torch.no_grad():
-        if model._copy_from(source) or not len(RealParameters(model)):
+        if model.copy_from(source) or not len(RealParameters(model)):
             return model
     with torch.enable_grad():
         objective = OverlapObjective(_Fit(model, _fitting_space(model, source), DEFAULT_BUDGET), source)
@@ -62,8 +62,8 @@ def init_from(model: Ansatz, source: Ansatz | str | os.PathLike[str], max_steps:
 def _fitting_space(model: Ansatz, source: Ansatz) -> Space:
     """All of S if that is small; otherwise the determinants that fix one of the two states."""
     own = model.support
-    options = [own, model._projection_space(), source._projection_space(), own & source.support]
+    options = [own, model.projection_space(), source.projection_space(), own & source.support]
     spaces = [space for space in options if space is not None]
-    return next((space for space in spaces if space._estimate(model.sector) <= _LARGEST_FIT), None) or min(
-        spaces, key=lambda space: space._estimate(model.sector)
+    return next((space for space in spaces if space.estimate(model.sector) <= _LARGEST_FIT), None) or min(
+        spaces, key=lambda space: space.estimate(model.sector)
     )

@@ -11,27 +11,27 @@ import torch
 
 from fanci_torch import distributed
 from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.ansatz.parameters import model_dtype
 from fanci_torch.errors import IncompatibleError, InputError, require_int, require_positive, require_real
+from fanci_torch.evaluation.parameters import model_dtype
+from fanci_torch.evaluation.placement import place, resolve_device, resolve_dtype, seeded
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.losses.base import Loss
 from fanci_torch.memory import DEFAULT_BUDGET, GB
 from fanci_torch.optim.base import Optimizer
-from fanci_torch.training.checkpoint import Checkpoint
+from fanci_torch.optim.stopping import Stopping
+from fanci_torch.spaces.course import Course, Determinants
+from fanci_torch.spaces.sampling import Sampled
+from fanci_torch.storage.checkpoint import Checkpoint
+from fanci_torch.storage.result import Result
+from fanci_torch.storage.resuming import resume_model, resumed_hamiltonian
+from fanci_torch.storage.tensorboard import TensorBoardLog, require_tensorboard
 from fanci_torch.training.choices import choose
 from fanci_torch.training.completion import completed
-from fanci_torch.training.course import Course, Determinants
 from fanci_torch.training.interrupts import deferred_signals
 from fanci_torch.training.loop import INTERRUPTED, Callback, Loop
 from fanci_torch.training.orbitals import WithOrbitals, free_to_rotate, orbital_stopping
-from fanci_torch.training.placement import place, resolve_device, resolve_dtype, seeded
 from fanci_torch.training.progress import Progress
-from fanci_torch.training.result import Result
-from fanci_torch.training.resuming import resume_model, resumed_hamiltonian
 from fanci_torch.training.run_directory import RunDirectory, claim_directory
-from fanci_torch.training.sampling import Sampled
-from fanci_torch.training.stopping import Stopping
-from fanci_torch.training.tensorboard import TensorBoardLog, require_tensorboard
 
 _ORBITAL_STEPS = 500
 
@@ -79,7 +79,7 @@ def train(
     choices = choose(model, space, loss, optimizer, budget)
     space, cutoff, loss, optimizer = choices
     ham = free_to_rotate(model, ham, choices, dtype) if optimize_orbitals else ham
-    own_limit = _ORBITAL_STEPS if optimize_orbitals else optimizer._default_max_steps
+    own_limit = _ORBITAL_STEPS if optimize_orbitals else optimizer.default_max_steps
     max_steps = own_limit if max_steps is None else require_int("max_steps", max_steps)
     given = _given(tolerance=tolerance, loss_tolerance=loss_tolerance, max_seconds=max_seconds)
     _given(orbital_kick=orbital_kick, checkpoint_seconds=checkpoint_seconds)
@@ -99,15 +99,15 @@ def train(
 
     with seeded(seed, target), torch.enable_grad(), contextlib.ExitStack() as cleanup:
         display.begin(ham, model, space, loss, f"{optimizer}, with the orbitals" if optimize_orbitals else optimizer)
-        place(model, target, dtype, leave_real_axis=loss._is_variational and max_steps > 0)
-        previous_cutoff = model._cutoff
+        place(model, target, dtype, leave_real_axis=loss.is_variational and max_steps > 0)
+        previous_cutoff = model.training_cutoff
         try:
             course = Course(model, ham, space, cutoff, loss, budget, saved.get("course"))
             rules = orbital_stopping if optimize_orbitals else Stopping.for_objective
             optimizer = WithOrbitals(course, optimizer, orbital_kick) if optimize_orbitals else optimizer
             loop = Loop(course, optimizer, lambda objective: rules(objective, max_steps, **given), started, saved)
         except BaseException:
-            model._cutoff = previous_cutoff
+            model.training_cutoff = previous_cutoff
             raise
         files = RunDirectory(path, loop, config, settings, checkpoint_seconds) if path else None
         observers = [display.update, *([files.observe] if files else [])]
@@ -139,7 +139,7 @@ def _given(**values: float | None) -> dict[str, float]:
 def _check_sectors(model: Ansatz, ham: Hamiltonian) -> None:
     # Irreps mean nothing to a seniority-zero model, whose optimised orbitals have none.
     fits_unlabelled = ham.sector.irreps is None and model.sector.reference.equal(ham.sector.reference)
-    if model.sector != ham.sector and not (fits_unlabelled and model._formula_support()._is_paired):
+    if model.sector != ham.sector and not (fits_unlabelled and model.formula_support().is_paired):
         raise IncompatibleError(
             f"The model ({model.sector}) and the Hamiltonian ({ham.sector}) differ in their orbitals, "
             "electrons, irreps or reference.\nBuild the model from ham.sector."

@@ -10,7 +10,7 @@ from benchmarks.measure import measure
 from benchmarks.operations import STEPS
 from benchmarks.system import Answer
 from fanci_torch import FanciError
-from fanci_torch.training.placement import resolve_device
+from fanci_torch.evaluation.placement import resolve_device
 
 _COLUMNS = ["case", "side", "seconds", "÷ ours", "peak GB", "energy (Ha)", "residual", "parameters", "determinants"]
 _FORMATS = {

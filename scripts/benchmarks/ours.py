@@ -11,8 +11,8 @@ import torch
 
 import fanci_torch as ft
 from benchmarks.system import Answer, System, Timed, median_seconds, peak_gb
-from fanci_torch.ansatz.amplitudes import Amplitudes
-from fanci_torch.hamiltonian.rotation import relabelled, rotate
+from fanci_torch.evaluation.amplitudes import Amplitudes
+from fanci_torch.orbitals.rotation import relabelled, rotate
 
 
 def trained(make_model: Callable[[ft.Sector], ft.Ansatz], **options: Any) -> Callable[[System], Timed]:
@@ -36,7 +36,7 @@ def one_pass(make_model: Callable[[ft.Sector], ft.Ansatz], compiled: bool = Fals
         labelled = system.ham.sector
         sector = ft.Sector(labelled.n_orbitals, labelled.n_alpha, labelled.n_beta)
         model, occ = make_model(sector).to(system.device), ft.spaces.Full().occupations(sector)
-        plan, evaluate = model._plan(occ.to(system.device)), model._evaluate
+        plan, evaluate = model.plan(occ.to(system.device)), model.evaluate
         evaluate = torch.compile(evaluate) if compiled else evaluate
 
         def both_ways() -> float:

@@ -8,13 +8,13 @@ from torch import Tensor
 
 import fanci_torch as ft
 from benchmarks.system import Answer, System, Timed, median_seconds
-from fanci_torch.ansatz.amplitudes import Amplitudes
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.bitset import BitSet
-from fanci_torch.hamiltonian.connections import Connections
+from fanci_torch.evaluation.amplitudes import Amplitudes
+from fanci_torch.integrals.action.connections import Connections
 from fanci_torch.losses.base import Problem
 from fanci_torch.memory import DEFAULT_BUDGET
-from fanci_torch.training.monte_carlo import local_energies
+from fanci_torch.spaces.monte_carlo import local_energies
 
 _N_GIVEN = 1000
 # The fastest of the sizes tried on a CPU.
@@ -37,7 +37,7 @@ def our_step(system: System, symmetry: bool = False) -> Timed:
     labelled = system.ham.sector
     sector = labelled if symmetry else ft.Sector(labelled.n_orbitals, labelled.n_alpha, labelled.n_beta)
     ham, model = ft.Hamiltonian(sector, system.one_body, system.two_body, system.ham.core_energy), _model(sector)
-    objective = ft.losses.Energy()._bind(Problem(model.to(system.device), ham, model.support, DEFAULT_BUDGET))
+    objective = ft.losses.Energy().bind(Problem(model.to(system.device), ham, model.support, DEFAULT_BUDGET))
 
     def step() -> Answer:
         evaluation = objective.evaluate()

@@ -1,0 +1,174 @@
+"""Ansätze whose overlap is a determinant, a Pfaffian or a ratio of determinants: O(N³) for each determinant."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from fanci_torch.ansatz.base import Ansatz, Expansion, noisy_parameter
+from fanci_torch.ansatz.geminals import closed_shells, count_pairs, pair_creators, pair_sign
+from fanci_torch.ansatz.operator_built import reference_partition, start_weights
+from fanci_torch.determinants.bits import positions
+from fanci_torch.determinants.operator_sets import Creators, Spelling, tabulate
+from fanci_torch.determinants.sector import Sector
+from fanci_torch.determinants.seniority import Seniority
+from fanci_torch.determinants.space import Space
+from fanci_torch.determinants.string_spaces import Full
+from fanci_torch.errors import require_choice, require_int
+from fanci_torch.kernels.elimination import minors, pfaffian_minors
+from fanci_torch.memory import CPU
+
+
+class _OfMinors(Ansatz):
+    """The plan lists each determinant's occupied spin orbitals, or its pairs if `_is_paired`."""
+
+    _is_paired = False
+    _takes_parameters_per_determinant = True
+
+    @property
+    def _size(self) -> int:
+        return self.sector.n_alpha + self.sector.n_beta * (not self._is_paired)
+
+    def formula_support(self) -> Space:
+        return Seniority(0) if self._is_paired else Full()
+
+    def plan(self, occ: Tensor) -> Tensor:
+        return positions(occ.chunk(2, dim=1)[0] if self._is_paired else occ, self._size)
+
+    def bytes_per_determinant(self) -> int:
+        # The backward pass keeps every step of the elimination.
+        return 64 + 16 * self._size**3
+
+
+class HF(_OfMinors):
+    """|Ψ> = Π_i (Σ_p U[p, i] a†_p) |0>, so f(m) is the determinant of m's rows of U, projected on the sector.
+
+    `kind` is `restricted`, `unrestricted` or `general`, whose orbitals mix the spins. Each orbital keeps its
+    irrep. `entries` are the free numbers of `orbitals`, and start at the reference plus noise.
+    """
+
+    def __init__(self, sector: Sector, kind: str = "restricted", noise: float = 0.02) -> None:
+        super().__init__(sector)
+        require_choice("kind", kind, ["restricted", "unrestricted", "general"])
+        size, labels = sector.n_orbitals, sector.irrep_labels()
+        row, column = torch.arange(2 * size, device=CPU)[:, None], sector.reference.nonzero()[:, 0]
+        allowed = (labels[row] == labels[column]) & ((row // size == column // size) | (kind == "general"))
+        period = size if kind == "restricted" else 2 * size
+        names, index = torch.unique((row % period * period + column % period)[allowed], return_inverse=True)
+        # 0 stands for an element that is fixed at zero.
+        self._index: Tensor
+        self.register_buffer(
+            "_index", torch.zeros_like(allowed, dtype=torch.int64).masked_scatter(allowed, index + 1), persistent=False
+        )
+        self.entries = noisy_parameter(names // period == names % period, noise)
+
+    @property
+    def orbitals(self) -> Tensor:
+        """U (2K, N), not orthonormalised."""
+        return torch.cat([self.entries.new_zeros(1), self.entries])[self._index]
+
+    def evaluate(self, plan: Tensor) -> Tensor:
+        return minors(self.orbitals.T, plan)
+
+    def as_product(self) -> Expansion:
+        table = tabulate(Creators((1,)), self.sector)
+        return Expansion(table, self.orbitals.T[:, positions(table.flips, 1)[:, 0]])
+
+
+class AGP(_OfMinors):
+    """|Ψ> = exp(Σ_{i<j} c_ij a†_i a†_j) |0>, so f(m) is the Pfaffian of m's rows and columns of c.
+
+    `coefficients` (K(2K-1),) follow `operators`, and start at the reference plus noise.
+    """
+
+    def __init__(self, sector: Sector, noise: float = 0.02) -> None:
+        super().__init__(sector)
+        count_pairs(sector, "AGP")
+        self._table = tabulate(Creators((2,)), sector)
+        self._places: Tensor
+        first, second = positions(self._table.flips, 2).unbind(1)
+        self.register_buffer("_places", first * sector.n_spin_orbitals + second, persistent=False)
+        builders = reference_partition("AGP", self._table, sector)
+        self.coefficients = start_weights([len(self._table)], builders, noise)
+        if builders:
+            self._point_start_upwards(self.coefficients.data[builders[0]])
+
+    @property
+    def operators(self) -> list[Spelling]:
+        return list(self._table.spelled())
+
+    def evaluate(self, plan: Tensor) -> Tensor:
+        return pfaffian_minors(self.coefficients, self._places, self.sector.n_spin_orbitals, plan)
+
+    def as_exponential(self) -> Expansion:
+        return Expansion(self._table, self.coefficients)
+
+    def as_product(self) -> Expansion:
+        count = self._size // 2
+        geminal = self.coefficients * math.exp(-math.lgamma(count + 1) / max(1, count))
+        return Expansion(self._table, geminal.expand(count, -1))
+
+
+class APr2G(_OfMinors):
+    """APIG with C[p, i] = zetas[i] / (lambdas[p] - epsilons[i]).
+
+    By Borchardt's identity, the permanent of a Cauchy matrix A is det(A ∘ A) / det(A). That loses digits as two
+    lambdas or two epsilons approach each other.
+    """
+
+    _is_paired = True
+
+    def __init__(self, sector: Sector, noise: float = 0.01) -> None:
+        super().__init__(sector)
+        filled = closed_shells(sector, "APr2G")
+        # Each lambda starts next to the pole of one occupied orbital.
+        levels = (~filled).argsort(stable=True).argsort().double()
+        self.epsilons = noisy_parameter(levels, noise)
+        self.lambdas = nn.Parameter(self.epsilons.data[filled] - 0.25)
+        self.zetas = noisy_parameter(torch.where(filled, -0.25, -0.05), noise)
+        if sector.n_alpha:
+            self._normalise_start(self.zetas.data[int(filled.byte().argmax())])
+
+    def evaluate(self, plan: Tensor) -> Tensor:
+        cauchy = 1 / (self.lambdas[:, None] - self.epsilons)
+        return pair_sign(self.sector) * minors(cauchy * cauchy * self.zetas, plan) / minors(cauchy, plan)
+
+    def as_product(self) -> Expansion:
+        return Expansion(pair_creators(self.sector), self.zetas / (self.lambdas[:, None] - self.epsilons))
+
+
+class DetRatio(_OfMinors):
+    """f(m) = Π_k det A_k[:, m] / Π_k det B_k[:, m], with `numerator` matrices A and `denominator` matrices B.
+
+    An odd number of matrices is fermionic, and each is (N, 2K). An even number has seniority zero, and each is
+    (N/2, K). The B start with no zero minor, and the A so that the ratio is near the reference.
+    """
+
+    def __init__(self, sector: Sector, numerator: int = 2, denominator: int = 1, noise: float = 0.02) -> None:
+        super().__init__(sector)
+        self._is_paired = (require_int("numerator", numerator, 1) + require_int("denominator", denominator)) % 2 == 0
+        filled = closed_shells(sector, "An even DetRatio") if self._is_paired else sector.reference.bool()
+        reference = torch.eye(len(filled), dtype=torch.float64, device=CPU)[filled]
+        generic = _without_zero_minors(filled)
+        # A factor that no denominator cancels is scaled so that it favours no single excitation over the reference.
+        tamed = torch.linalg.solve(generic[:, filled], generic)
+        tamed = tamed / tamed.square().sum(0).sqrt()
+        others = [generic if k < denominator else tamed for k in range(numerator - 1)]
+        self.numerators = nn.ParameterList([noisy_parameter(reference, noise), *(other.clone() for other in others)])
+        self.denominators = nn.ParameterList(generic.clone() for _ in range(denominator))
+        self._normalise_start(self.numerators[0].data[:1])
+
+    def evaluate(self, plan: Tensor) -> Tensor:
+        values = [minors(matrix, plan) for matrix in (*self.numerators, *self.denominators)]
+        return math.prod(values[1 : len(self.numerators)], start=values[0]) / math.prod(values[len(self.numerators) :])
+
+    def bytes_per_determinant(self) -> int:
+        return (len(self.numerators) + len(self.denominators)) * super().bytes_per_determinant()
+
+
+def _without_zero_minors(filled: Tensor) -> Tensor:
+    """(N, M): waves on M points of a circle, whose minors are products of the chords between the points."""
+    count, width = int(filled.sum()), len(filled)
+    angles = 2 * math.pi / width * (~filled).argsort(stable=True).argsort().double()
+    phases = (torch.arange(count, device=CPU) - (count - 1) / 2)[:, None] * angles
+    return phases.cos() + phases.sin()

@@ -1,0 +1,88 @@
+"""A model bound to a fixed list of determinants."""
+
+import sys
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from fanci_torch import distributed
+from fanci_torch.evaluation.factored import dense, map_rows
+from fanci_torch.evaluation.jacobian import Jacobian
+from fanci_torch.evaluation.parameters import RealParameters, count_real
+from fanci_torch.memory import chunks
+
+if TYPE_CHECKING:
+    from fanci_torch.ansatz.base import Ansatz
+
+_CACHED_BYTES = 2**25
+
+
+class Amplitudes:
+    """The overlaps of `model` with the rows of `occ` (n, 2K), in chunks that fit `budget` bytes.
+
+    With `sharded`, each process of a distributed run evaluates its share of the rows, and all get every result.
+    """
+
+    def __init__(self, model: "Ansatz", occ: Tensor, budget: int = sys.maxsize, sharded: bool = False) -> None:
+        self._model, self._budget, self._count = model, budget, len(occ)
+        occ, support = occ.to(model._device), model.support
+        inside = torch.cat([support.contains(model.sector, rows) for rows in occ.split(2**13 if occ.is_cpu else 2**20)])
+        self._inside = None if inside.all() else inside.nonzero()[:, 0]
+        occ = occ if self._inside is None else occ[self._inside]
+        self._is_sharded, self._n_inside = sharded and distributed.world_size() > 1, len(occ)
+        self._occ = distributed.own_rows(occ) if self._is_sharded else occ
+        # A network's rows share no work, so without a backward pass its chunks may as well stay in cache.
+        if occ.is_cpu and model.is_network and not torch.is_grad_enabled():
+            budget = min(budget, _CACHED_BYTES)
+        self._chunks = list(chunks(len(self._occ), model.bytes_per_determinant(), budget))
+        self._plans = [model.plan(self._occ[chunk]) for chunk in self._chunks]
+
+    def __call__(self) -> Tensor:
+        """(n,), differentiable."""
+        if self._is_sharded:
+            return self._spread(distributed.gather_values(self._own_values, self._n_inside, self._parameters.tensors))
+        return self._spread(self._own_values())
+
+    def _own_values(self) -> Tensor:
+        if len(self._plans) == 1 or not torch.is_grad_enabled():
+            return _join(*map(self._model.evaluate, self._plans))
+        # The backward pass recomputes each chunk, so it holds the intermediates of one at a time.
+        return _join(*(checkpoint(self._model.evaluate, plan, use_reentrant=False) for plan in self._plans))
+
+    def jacobian(self) -> Tensor:
+        """(n, P): the derivatives by the model's real parameters, in the order of `RealParameters`."""
+        blocks = self.blocks()
+        return self._parameters.select(_join(*(dense(blocks[tensor]) for tensor in self._parameters.tensors), dim=1))
+
+    def blocks(self) -> Jacobian:
+        def complete(*pieces: Tensor) -> Tensor:
+            own = _join(*pieces)
+            return self._spread(distributed.gather_rows(own, self._n_inside) if self._is_sharded else own)
+
+        parts = [self._model.jacobian(plan) for plan in self._jacobian_plans]
+        return {key: map_rows(complete, *(part[key] for part in parts)) for key in parts[0]}
+
+    @cached_property
+    def _parameters(self) -> RealParameters:
+        return RealParameters(self._model)
+
+    @cached_property
+    def _jacobian_plans(self) -> list[Any]:
+        if self._model.is_network:
+            return self._plans
+        # Each determinant has a row of the Jacobian, and so do a few of its sub-determinants.
+        per_row = self._model.bytes_per_determinant() + 32 * count_real(self._model.parameters())
+        smaller = list(chunks(len(self._occ), per_row, self._budget))
+        return self._plans if smaller == self._chunks else [self._model.plan(self._occ[c]) for c in smaller]
+
+    def _spread(self, rows: Tensor) -> Tensor:
+        if self._inside is None:
+            return rows
+        return rows.new_zeros((self._count, *rows.shape[1:])).index_copy(0, self._inside, rows)
+
+
+def _join(*parts: Tensor, dim: int = 0) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)

@@ -1,0 +1,57 @@
+"""Writes FCIDUMP files."""
+
+import io
+import os
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fanci_torch.errors import IncompatibleError
+from fanci_torch.files import write_whole
+from fanci_torch.integrals.integrals import Integrals
+from fanci_torch.integrals.symmetry import has_real_orbitals
+
+# Molpro's number for each of PySCF's irreps. In the other groups the two orders agree.
+_MOLPRO = {"D2h": [1, 4, 6, 7, 8, 5, 3, 2], "C2v": [1, 4, 2, 3], "C2h": [1, 4, 2, 3], "D2": [1, 4, 3, 2]}
+_NEGLIGIBLE = 1e-15
+
+
+def write_fcidump(ham: Integrals, path: str | os.PathLike[str], overwrite: bool) -> None:
+    if not all(map(has_real_orbitals, ham.two_body)):
+        raise IncompatibleError(
+            "These integrals lack the eight-fold symmetry that readers of an FCIDUMP assume.\n"
+            "Save ham.one_body and ham.two_body with torch.save instead."
+        )
+    sector, is_restricted = ham.sector, ham.is_restricted and ham.one_body[0].equal(ham.one_body[1])
+    numbers = _MOLPRO.get(sector.point_group or "", list(range(1, 9)))
+    alpha, beta = sector.irrep_labels().view(2, -1).tolist()
+    # The format has one label for both spins.
+    labels, irrep = (alpha, sector.irrep) if alpha == beta else ([0] * len(alpha), 0)
+    text = io.StringIO()
+    text.write(
+        f" &FCI NORB={sector.n_orbitals},NELEC={sector.n_alpha + sector.n_beta},MS2={sector.n_alpha - sector.n_beta},\n"
+    )
+    text.write(f"  ORBSYM={','.join(str(numbers[label]) for label in labels)},\n  ISYM={numbers[irrep]},\n")
+    text.write(" &END\n" if is_restricted else "  IUHF=1,\n &END\n")
+    if is_restricted:
+        blocks = [_two_body(ham.two_body[0], mixed=False), _one_body(ham.one_body[0])]
+    else:
+        blocks = [_two_body(ham.two_body[index], mixed=index == 1) for index in (0, 2, 1)]
+        blocks = [np.vstack([block, np.zeros(5)]) for block in [*blocks, *map(_one_body, ham.one_body)]]
+    np.savetxt(text, np.vstack([*blocks, [ham.core_energy, 0, 0, 0, 0]]), "%24.16e %4d %4d %4d %4d")
+    write_whole(path, text.getvalue().encode(), overwrite)
+
+
+def _one_body(block: Tensor) -> np.ndarray:
+    """(n, 5). The diagonal is written even where it is 0, since a file with no such block looks cut off."""
+    p, q = np.tril_indices(len(block))
+    values = block.numpy()[p, q]
+    return np.column_stack([values, p + 1, q + 1, 0 * p, 0 * p])[(np.abs(values) > _NEGLIGIBLE) | (p == q)]
+
+
+def _two_body(block: Tensor, mixed: bool) -> np.ndarray:
+    p, q = np.tril_indices(len(block))
+    matrix = block[p, q][:, p, q]
+    left, right = torch.nonzero((matrix if mixed else matrix.tril()).abs() > _NEGLIGIBLE).numpy().T
+    return np.column_stack([matrix.numpy()[left, right], p[left] + 1, q[left] + 1, p[right] + 1, q[right] + 1])

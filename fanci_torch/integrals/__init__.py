@@ -1,0 +1,1 @@
+"""The Hamiltonian's integrals and their symmetry."""

@@ -1,0 +1,1 @@
+"""How the integrals act on determinants."""

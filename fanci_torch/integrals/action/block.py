@@ -1,0 +1,48 @@
+"""A block of the Hamiltonian matrix, as something to multiply vectors by."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fanci_torch.determinants.bitset import BitSet
+
+
+class Block(ABC):
+    """<m|H - E_ref|n> for m in `rows` and n in `columns`, where the columns include the rows.
+
+    The reference energy comes off in float64, so that float32 spends its digits on the correlation energy.
+    """
+
+    rows: BitSet
+    columns: BitSet
+
+    @abstractmethod
+    def multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
+        """The product with real `vectors` (n, k)."""
+
+    def purified(self, vector: Tensor) -> Tensor:
+        """`vector` without the rounding errors that break a symmetry by which products are faster."""
+        return vector
+
+    def apply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
+        """The product with real or complex `vectors` (n,) or (n, k). Differentiable to any order."""
+        real = torch.view_as_real(vectors.resolve_conj()) if vectors.is_complex() else vectors
+        matrix = real.reshape(len(real), real.shape[1:].numel()).contiguous()
+        product = (
+            _Product.apply(matrix, self, transposed) if matrix.requires_grad else self.multiply(matrix, transposed)
+        )
+        product = product.reshape(len(product), *real.shape[1:])
+        return torch.view_as_complex(product.contiguous()) if vectors.is_complex() else product
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, vectors: Tensor, block: Block, transposed: bool) -> Tensor:
+        ctx.block, ctx.transposed = block, transposed
+        return block.multiply(vectors.contiguous(), transposed)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        return _Product.apply(gradients[0], ctx.block, not ctx.transposed), None, None

@@ -1,0 +1,104 @@
+"""Chooses how the Hamiltonian acts on a space."""
+
+import torch
+from torch import Tensor
+
+from fanci_torch.determinants.bits import as_numbers
+from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.determinants.space import Space, members, smaller_job
+from fanci_torch.integrals.action.block import Block
+from fanci_torch.integrals.action.connections import count_connections
+from fanci_torch.integrals.action.pair_block import PairBlock
+from fanci_torch.integrals.action.stored_block import StoredBlock, connected_matrix, square_matrix
+from fanci_torch.integrals.action.string_block import StringBlock
+from fanci_torch.integrals.integrals import Integrals
+from fanci_torch.memory import require_memory
+
+# Below this many elements, one sparse product beats the many small operations of the string algorithm.
+STORED_FULL_SPACE_LIMIT = 2_000_000
+# A sparse matrix with no more than this in a row multiplies faster than strings do, so it pays over many products.
+_SPARSE_ROW = 150
+# What one element takes at the peak of building a block.
+_BYTES_PER_ELEMENT = 80
+
+
+def hamiltonian_block(
+    ham: Integrals,
+    space: Space,
+    support: Space | None,
+    device: torch.device,
+    dtype: torch.dtype,
+    budget: int,
+    many_products: bool = False,
+) -> Block:
+    """<m|H - E_ref|n> for m in `space`.
+
+    With a `support`, n runs over `space` and all that H connects to it within the support. Without, n runs
+    over `space` alone. `dtype` is that of the vectors.
+    """
+    sector, real = ham.sector, dtype.to_real()
+    paired = space.is_paired and (support is None or support.is_paired)
+    n_rows, n_elements = space.estimate(sector), _estimate_elements(ham, space, paired, support is None)
+    use_strings = space.is_full and n_elements > STORED_FULL_SPACE_LIMIT
+    if use_strings and many_products and n_elements <= 8 * STORED_FULL_SPACE_LIMIT:
+        n_kept = int(n_elements * _share_that_counts(ham))
+        if n_kept <= _SPARSE_ROW * n_rows and _BYTES_PER_ELEMENT * n_kept <= budget:
+            use_strings, n_elements = False, n_kept
+    if paired:
+        n_bytes = 40 * n_rows * sector.n_orbitals if support is None else _BYTES_PER_ELEMENT * n_elements
+    else:
+        n_bytes = 16 * dtype.itemsize * n_rows if use_strings else _BYTES_PER_ELEMENT * n_elements
+    require_memory(n_bytes, f"The Hamiltonian on {space} with {sector}", smaller_job(sector))
+    rows = columns = members(space, sector)
+    if paired:
+        return PairBlock(ham, rows, support is not None, device, real, budget)
+    if use_strings:
+        return StringBlock(ham, rows, device, real, budget)
+    if support is None or space.is_full:
+        matrix = square_matrix(ham, rows, False, ham.reference_energy, budget)
+    else:
+        columns, matrix = connected_matrix(ham, rows, support, budget)
+    return StoredBlock(rows, columns, matrix.to(device, real))
+
+
+def _share_that_counts(ham: Integrals) -> float:
+    """Among the integrals that the irreps allow. It is small for a lattice, or where a symmetry has no labels."""
+    share = max(int((block.abs() > ham.negligible).sum()) / block.numel() for block in set(ham.two_body))
+    return min(1.0, share * len(set(ham.sector.irreps or (0,))))
+
+
+def _estimate_elements(ham: Integrals, space: Space, paired: bool, square: bool) -> int:
+    sector = ham.sector
+    n_rows = space.estimate(sector)
+    per_row = count_connections(sector.n_orbitals, sector.n_alpha, sector.n_beta, paired)
+    if not paired:
+        per_row //= len(set(sector.irreps or (0,)))
+    if square and not (paired or space.is_full):
+        # Most connections leave a truncated space: about a tenth of a CISD matrix is filled.
+        per_row = min(per_row, n_rows // 10)
+    return n_rows * (per_row + 1)
+
+
+def excitation_energies(ham: Integrals, determinants: BitSet) -> Tensor:
+    """(n,): <m|H|m> - E_ref."""
+    return determinants.map(ham.diagonal) - ham.reference_energy
+
+
+def spin_averaged_energies(ham: Integrals, determinants: BitSet) -> Tensor:
+    """(n,): <m|H|m> - E_ref, averaged over the ways to give m's open shells their spins.
+
+    Unlike the plain diagonal, this commutes with S² when the orbitals are restricted.
+    """
+    if not ham.is_restricted:
+        return excitation_energies(ham, determinants)
+    exchange = torch.einsum("pqqp->pq", ham.two_body[0]).clone().fill_diagonal_(0)
+
+    def correction(occ: Tensor) -> Tensor:
+        alpha, beta = as_numbers(occ).chunk(2, dim=1)
+        spins = alpha - beta
+        is_open, n_open = spins.abs(), spins.abs().sum(1)
+        # The diagonal holds -¼ Σ K_pq s_p s_q; this is the mean of s_p s_q over the couplings.
+        mean = (spins.sum(1) ** 2 - n_open) / (n_open * (n_open - 1)).clamp(min=1)
+        return 0.25 * (((spins @ exchange) * spins).sum(1) - mean * ((is_open @ exchange) * is_open).sum(1))
+
+    return excitation_energies(ham, determinants) + determinants.map(correction)

@@ -1,0 +1,141 @@
+"""The Hamiltonian as one- and two-electron integrals."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fanci_torch.determinants.bits import as_numbers
+from fanci_torch.determinants.sector import Sector
+from fanci_torch.errors import InputError, require_real
+from fanci_torch.integrals import symmetry
+from fanci_torch.memory import CPU, require_memory
+
+Array = Tensor | np.ndarray
+# For a function that returns the class that it was given.
+H = TypeVar("H", bound="Integrals")
+
+
+class Integrals:
+    """H = core + Σ h_pq a†_p a_q + ½ Σ (pq|rs) a†_p a†_r a_s a_q, with real integrals in chemists' order."""
+
+    def __init__(
+        self,
+        sector: Sector,
+        one_body: Array | Sequence[Array],
+        two_body: Array | Sequence[Array],
+        core_energy: float = 0.0,
+        orbitals: dict[str, Any] | None = None,
+    ) -> None:
+        self.sector = sector
+        self.one_body = _spin_blocks("one_body", one_body, 2, (sector.n_orbitals,) * 2)
+        self.two_body = _spin_blocks("two_body", two_body, 3, (sector.n_orbitals,) * 4)
+        self.core_energy = require_real("core_energy", core_energy)
+        self.orbitals = orbitals
+        symmetry.check_integrals(sector, self.one_body, self.two_body)
+
+    @classmethod
+    def of(cls, other: "Integrals") -> Self:
+        """`other` as an instance of this class. It shares the tensors, which are not checked again."""
+        instance = cls.__new__(cls)
+        vars(instance).update(vars(other))
+        return instance
+
+    def with_reference(self, reference: Sequence[int] | Tensor) -> Self:
+        """The same integrals in the sector of another determinant (2K,): an ion, or another spin or irrep."""
+        old, occ = self.sector, [int(value) for value in reference]
+        n_alpha, n_beta = sum(occ[: old.n_orbitals]), sum(occ[old.n_orbitals :])
+        sector = Sector(old.n_orbitals, n_alpha, n_beta, occ, old.irreps, old.irrep_names, old.point_group)
+        return type(self)(sector, self.one_body, self.two_body, self.core_energy, self.orbitals)
+
+    @property
+    def is_restricted(self) -> bool:
+        return self.two_body[0] is self.two_body[1] is self.two_body[2]
+
+    @cached_property
+    def reference_energy(self) -> float:
+        return float(self.diagonal(self.sector.reference[None]))
+
+    def diagonal(self, occ: Tensor) -> Tensor:
+        """(n,): <m|H|m> for the rows m of `occ` (n, 2K)."""
+        return self.core_energy + diagonal_energies(occ, self.diagonal_form)
+
+    @cached_property
+    def diagonal_form(self) -> tuple[Tensor, Tensor]:
+        return diagonal_form(self.one_body, self.two_body)
+
+    @cached_property
+    def negligible(self) -> float:
+        """The rounding error of the largest terms. Integrals that an unnamed symmetry forbids come out below it."""
+        largest = max(float(part.abs().max()) for part in self.diagonal_form)
+        return min(4 * torch.finfo(torch.float64).eps * largest, 1e-12)
+
+    def fock_matrices(self) -> Tensor:
+        """(2, K, K): h and the field of the reference determinant."""
+        return fock_of(self.sector.reference, self.one_body, self.two_body)
+
+    def two_body_block(self, spins: int, p: Tensor, q: Tensor, r: Tensor, s: Tensor) -> Tensor:
+        """(pq|rs) for four lists of orbitals. `spins` is 0, 1 or 2 for alpha-alpha, alpha-beta or beta-beta."""
+        return self.two_body[spins][p[:, None, None, None], q[:, None, None], r[:, None], s]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.sector})"
+
+
+def diagonal_form(one_body: Sequence[Tensor], two_body: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """h (2K,) and V (2K, 2K) such that <m|H|m> = core + h·m + ½ m·V·m."""
+    alpha, mixed, beta = (torch.einsum("ppqq->pq", block) for block in two_body)
+    alpha = alpha - torch.einsum("pqqp->pq", two_body[0])
+    beta = beta - torch.einsum("pqqp->pq", two_body[2])
+    quadratic = torch.cat([torch.cat([alpha, mixed], dim=1), torch.cat([mixed.T, beta], dim=1)])
+    return torch.cat([block.diagonal() for block in one_body]), quadratic
+
+
+def diagonal_energies(occ: Tensor, form: tuple[Tensor, Tensor]) -> Tensor:
+    """(n,): <m|H|m> less the core energy, for the rows m of `occ` (n, 2K) and a `diagonal_form`."""
+    occ = as_numbers(occ)
+    return torch.addmm(form[0], occ, form[1], alpha=0.5).mul_(occ).sum(1)
+
+
+def fock_of(occ: Tensor, one_body: Sequence[Tensor], two_body: Sequence[Tensor]) -> Tensor:
+    """(2, K, K): h and the field of the determinant `occ` (2K,)."""
+    fields = [occ.double() @ terms for terms in mean_field_terms(two_body)]
+    return torch.stack([h + field.view_as(h) for h, field in zip(one_body, fields, strict=True)])
+
+
+def pair_hopping(ham: Integrals) -> Tensor:
+    """(K, K): (pq|pq), and 0 on the diagonal."""
+    return torch.einsum("pqpq->pq", ham.two_body[1]).clone().fill_diagonal_(0)
+
+
+def mean_field_terms(two_body: Sequence[Tensor]) -> list[Tensor]:
+    """For each spin (2K, K²): what an electron in each spin orbital adds to h_pq."""
+    same = [torch.einsum("pqkk->kpq", block) - torch.einsum("pkkq->kpq", block) for block in two_body[::2]]
+    return [
+        torch.cat([same[0], torch.einsum("pqkk->kpq", two_body[1])]).flatten(1),
+        torch.cat([torch.einsum("kkpq->kpq", two_body[1]), same[1]]).flatten(1),
+    ]
+
+
+def require_integral_memory(n_orbitals: int, n_blocks: int = 1) -> None:
+    # Half as much again is needed while they are made.
+    require_memory(
+        12 * n_blocks * n_orbitals**4,
+        f"Storing the integrals over {n_orbitals} orbitals",
+        "Use fewer orbitals: a smaller basis or lattice, or system.active.",
+    )
+
+
+def _spin_blocks(name: str, given: Array | Sequence[Array], count: int, shape: tuple[int, ...]) -> tuple[Tensor, ...]:
+    is_one_block = isinstance(given, Array) and given.ndim <= len(shape)
+    blocks = [torch.as_tensor(block, device=CPU) for block in ([given] if is_one_block else given)]
+    if len(blocks) != (1 if is_one_block else count) or any(block.shape != shape for block in blocks):
+        shapes = [tuple(block.shape) for block in blocks]
+        raise InputError(f"{name} must have shape {shape}, or be {count} such spin blocks; got {shapes}.")
+    if any(block.is_complex() for block in blocks):
+        raise InputError(f"{name} is complex, and only real integrals are supported. Use real orbitals.")
+    # Restricted integrals are one tensor, listed once for each spin block.
+    return tuple(block.double().contiguous() for block in blocks) * (count if is_one_block else 1)

@@ -1,0 +1,1 @@
+"""Losses that are evaluated without listing determinants."""

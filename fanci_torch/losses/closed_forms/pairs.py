@@ -1,0 +1,98 @@
+"""AP1roG's projected equations in closed form: O(K³) operations, and no determinant is listed.
+
+With G_pq = (pq|pq) for p ≠ q, g = G ∘ c, and Δ_ia the excitation energy of moving pair i to a,
+
+    E - E_ref = Σ_ia g_ia
+    r_ia = G_ia + (Δ_ia - 2 Σ_b g_ib - 2 Σ_j g_ja + 2 g_ia) c_ia + Σ_j G_ij c_ja + Σ_b c_ib G_ba + Σ_jb c_ib G_jb c_ja
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.geminals import AP1roG
+from fanci_torch.evaluation.parameters import RealParameters, as_real
+from fanci_torch.integrals.integrals import pair_hopping
+from fanci_torch.losses.base import Loss, Objective, Problem
+from fanci_torch.losses.projected import SMALLEST_GAP, Lagrangian, ProjectedEquations
+from fanci_torch.losses.residual import Residual, state_terms
+from fanci_torch.orbitals.density import Density, pair_density
+
+
+class PairResidual(Residual):
+    """Stands in for `Residual` under an optimizer that needs neither the Jacobian nor a block of H."""
+
+    @staticmethod
+    def can_replace(loss: Loss, model: Ansatz) -> bool:
+        """Whether the equations are the plain ones, with every amplitude free and allowed by symmetry."""
+        if type(model) is not AP1roG or type(loss) is not Residual or loss.state is not None or loss.energy == "free":
+            return False
+        alpha, beta = model.sector.irrep_labels().chunk(2)
+        return alpha.equal(beta) and not model.frozen_masks and len(RealParameters(model)) > 0
+
+    def bind(self, problem: Problem) -> Objective:
+        return PairEquations(problem)
+
+    def __repr__(self) -> str:
+        return "Residual"
+
+
+class _Terms(NamedTuple):
+    gaps: Tensor  # Δ
+    coupling: Tensor  # G_ia
+    among_filled: Tensor
+    among_empty: Tensor
+
+
+class PairEquations(ProjectedEquations):
+    has_root = is_square = True
+
+    def __init__(self, problem: Problem) -> None:
+        model, ham = problem.model, problem.ham
+        assert isinstance(model, AP1roG)
+        self.problem, problem.earlier, self.parameters = problem, None, RealParameters(model)
+        self._state, self._coefficients = state_terms(problem, None), model.coefficients
+        self.n_determinants = 1 + model.coefficients.numel()
+        self._filled = self._state[0][0, : ham.sector.n_orbitals]
+        linear, quadratic = ham.diagonal_form
+        # A determinant with the pairs x has the energy core + x·M·x.
+        self._form = quadratic.view(2, len(self._filled), 2, -1).sum((0, 2)) / 2 + linear.view(2, -1).sum(0).diag()
+        self._hopping = pair_hopping(ham)
+        self._terms = self._split(self._form, self._hopping)
+
+    def _split(self, form: Tensor, hopping: Tensor) -> _Terms:
+        order, sizes = (~self._filled).argsort(stable=True), self._coefficients.shape
+        form, hopping = ((matrix + matrix.T)[order[:, None], order] / 2 for matrix in (form, hopping))
+        (filled, empty), (own_filled, own_empty) = form[: sizes[0]].sum(0).split(sizes), form.diagonal().split(sizes)
+        gaps = (own_empty + 2 * empty) + (own_filled - 2 * filled)[:, None] - 2 * form[: sizes[0], sizes[0] :]
+        (among_filled, coupling), (_, among_empty) = (rows.split(sizes, dim=1) for rows in hopping.split(sizes))
+        return _Terms(*(term.to(self._coefficients) for term in (gaps, coupling, among_filled, among_empty)))
+
+    def energy_and_residual(self) -> tuple[Tensor, Tensor]:
+        return _equations(self._coefficients, self._terms)
+
+    def diagonal_steps(self, level_shift: float = 0.0) -> Callable[[Tensor], Tensor]:
+        scale = -1 / (self._terms.gaps.real.flatten().clamp(min=SMALLEST_GAP) + level_shift)
+        return lambda residual: as_real(scale * residual).flatten()
+
+    def density(self, lagrangian: Lagrangian) -> Density:
+        """Only the real part, which is all that real integrals see."""
+        form, hopping = (matrix.clone().requires_grad_() for matrix in (self._form, self._hopping))
+        energy, residual = _equations(self._coefficients.detach(), self._split(form, hopping))
+        both, transfer = torch.autograd.grad(lagrangian(energy.real, residual), [form, hopping])
+        both = both + (self._filled[:, None] & self._filled)
+        return pair_density(transfer.diagonal_scatter(both.diagonal()), both)
+
+    def on_determinants(self) -> Objective:
+        return Residual().bind(self.problem)
+
+
+def _equations(c: Tensor, terms: _Terms) -> tuple[Tensor, Tensor]:
+    g = terms.coupling * c
+    by_filled = g.sum(1, keepdim=True)
+    residual = terms.coupling.addcmul(terms.gaps.sub(by_filled + g.sum(0) - g, alpha=2), c)
+    residual = residual.addmm(terms.among_filled.addmm(c, terms.coupling.T), c).addmm(c, terms.among_empty)
+    return by_filled.sum(), residual.flatten()

@@ -1,0 +1,1 @@
+"""The door to PySCF: molecules, their SCF and its integrals."""

@@ -1,0 +1,110 @@
+"""When a run ends, and whether it converged."""
+
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+
+from fanci_torch.evaluation.parameters import model_dtype
+from fanci_torch.losses.base import Objective
+from fanci_torch.optim.base import Optimizer, Stepper
+
+_WINDOW, _SAMPLED_WINDOW = 10, 150
+
+
+class Verdict(NamedTuple):
+    converged: bool
+    reason: str
+
+
+@dataclass
+class Stopping:
+    """Equations with a root converge by their residual alone. A minimisation converges by its gradient, or
+    when the loss has gone flat and the gradient is below the square root of the tolerance."""
+
+    tolerance: float
+    loss_tolerance: float
+    max_steps: int
+    max_seconds: float = math.inf
+    is_least_squares: bool = False
+    has_root: bool = False
+    is_stochastic: bool = False
+
+    @classmethod
+    def for_objective(cls, objective: Objective, max_steps: int, **given: float) -> "Stopping":
+        """A projected energy errs in first order with the residual, and a variational one in second."""
+        if model_dtype(objective.problem.model).to_real() == torch.float32:
+            tolerance = 1e-5 if objective.has_root else 1e-4
+        else:
+            tolerance = 1e-8 if objective.has_root else 1e-6
+        return cls(
+            given.get("tolerance", tolerance),
+            given.get("loss_tolerance", 1e-6),
+            max_steps,
+            given.get("max_seconds", math.inf),
+            objective.is_least_squares,
+            objective.has_root,
+            objective.is_stochastic,
+        )
+
+    def share_used(self, step: int, seconds: float) -> float:
+        return max(
+            step / self.max_steps if self.max_steps else 1, seconds / self.max_seconds if self.max_seconds else 1
+        )
+
+    def _has_stopped_falling(self, energies: Sequence[float]) -> bool:
+        """Whether the mean of the last window of sampled energies is within its own scatter of the window before."""
+        if len(energies) < 2 * _SAMPLED_WINDOW or not self.loss_tolerance:
+            return False
+        before, after = energies[-2 * _SAMPLED_WINDOW : -_SAMPLED_WINDOW], energies[-_SAMPLED_WINDOW:]
+        scatter = min(map(statistics.pstdev, (before, after))) * math.sqrt(2 / _SAMPLED_WINDOW)
+        return abs(statistics.fmean(before) - statistics.fmean(after)) <= max(scatter, self.loss_tolerance)
+
+    def verdict(
+        self, stepper: Stepper, trail: Sequence[float], step: int, seconds: float, advanced: bool
+    ) -> Verdict | None:
+        """`trail` is the loss at the steps so far, or for a least-squares loss its square root."""
+        report, gradient = stepper.report, stepper.report.gradient_norm
+        if self.is_least_squares and report.residual_norm <= self.tolerance:
+            return Verdict(True, f"the residual is below {self.tolerance:g}")
+        if self.is_stochastic:
+            if self._has_stopped_falling(trail):
+                return Verdict(True, f"the energy is level within its noise over {2 * _SAMPLED_WINDOW} steps")
+        elif gradient is not None and not self.has_root:
+            # The gradient of |r|² shrinks with the residual itself.
+            gradient /= report.residual_norm if self.is_least_squares else 1
+            if gradient <= self.tolerance:
+                return Verdict(True, f"the gradient is below {self.tolerance:g}")
+            recent = trail[-_WINDOW - 1 :]
+            is_flat = len(recent) > _WINDOW and max(recent) - min(recent) < self.loss_tolerance
+            has_settled = (is_flat and stepper.searches) or not advanced
+            if self.loss_tolerance and has_settled and gradient <= math.sqrt(self.tolerance):
+                return Verdict(True, f"the loss changes by less than {self.loss_tolerance:g}")
+        if not advanced:
+            return Verdict(False, stepper.failure)
+        if step >= self.max_steps:
+            return Verdict(False, f"it reached max_steps={self.max_steps}")
+        if seconds >= self.max_seconds:
+            return Verdict(False, f"it reached max_seconds={self.max_seconds:g}")
+        return None
+
+
+def solve(
+    objective: Objective, optimizer: Optimizer, stopping: Stopping, never_worse: bool = False
+) -> tuple[Stepper, bool]:
+    """Optimise with no record kept, as one part of something larger. Gives the stepper, and whether it converged."""
+    stepper, trail, advanced = optimizer.begin(objective, stopping.max_steps), [], True
+    origin = objective.parameters.get() if never_worse and stepper.can_diverge and len(objective.parameters) else None
+    while stepper.report.is_finite:
+        trail.append(stepper.report.residual_norm if stopping.is_least_squares else stepper.report.loss)
+        if verdict := stopping.verdict(stepper, trail, len(trail) - 1, 0, advanced):
+            if origin is not None and trail[-1] > trail[0]:
+                objective.parameters.set(origin)
+                return optimizer.begin(objective, stopping.max_steps), False
+            stepper.write_back()
+            return stepper, verdict.converged
+        advanced = stepper.try_step()
+    return stepper, False

@@ -1,0 +1,95 @@
+"""Brings the orbitals of one Hamiltonian into line with those of another run."""
+
+import torch
+from torch import Tensor
+
+from fanci_torch.determinants.sector import Sector
+from fanci_torch.integrals.integrals import H, Integrals
+from fanci_torch.orbitals.atomic_orbitals import AtomicOrbitals, Orbitals, has_molecule
+from fanci_torch.orbitals.rotation import by_orbital_set, groups, identity, relabelled, rotate, shells
+
+# Below this overlap, the filled orbitals of two points describe different states.
+_SAME_REFERENCE = 0.5
+
+
+def carry_over(ham: H, orbitals: Orbitals, sector: Sector) -> H | None:
+    """`ham` in its orbitals that are nearest to `orbitals`, which had `sector`; None if the two do not correspond."""
+    overlap = _overlap(ham, orbitals, sector)
+    if overlap is None:
+        return None
+    labels = None
+    if sector.irreps is not None and ham.sector.irreps is not None:
+        own = ham.sector.irrep_labels().view(2, -1)[: len(overlap)].long()
+        labels = (torch.nn.functional.one_hot(own, 8).double().mT @ overlap.square()).argmax(1)
+        if not labels.sort().values.equal(own.sort().values):
+            return None
+        overlap = overlap * (own[:, :, None] == labels[:, None, :])
+    is_optimised = bool(orbitals and orbitals.get("optimised"))
+    target = relabelled(ham.sector, sector.reference, labels)
+    return rotate(ham, _nearest_rotation(overlap), target, optimised=is_optimised)
+
+
+def follow(ham: H, orbitals: Orbitals, sector: Sector) -> H | None:
+    """`ham` with its orbitals in the order and with the signs of the last point's; None if they do not correspond.
+
+    Degenerate orbitals are rotated into line too, and optimised ones are carried over whole.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    if orbitals and orbitals.get("optimised"):
+        return carry_over(ham, orbitals, sector)
+    overlap = _overlap(ham, orbitals, sector)
+    if overlap is None:
+        return None
+    rotation, labels = torch.zeros_like(overlap), ham.sector.irrep_labels().view(2, -1)[: len(overlap)].clone()
+    before = shells(ham, sector)
+    for spin, (now, then, degenerate) in enumerate(zip(shells(ham), before, _degenerate_sets(ham), strict=True)):
+        if not now.sort().values.equal(then.sort().values):
+            return None
+        place = torch.zeros_like(now)
+        for new, old in zip(groups(now), groups(then), strict=True):
+            block = overlap[spin][new[:, None], old]
+            if now[new[0]] and torch.linalg.svdvals(block).min() < _SAME_REFERENCE:
+                return None
+            weights = (degenerate[new, None] == degenerate[new]).double() @ block.square()
+            place[new] = old[linear_sum_assignment(weights.numpy(), maximize=True)[1].tolist()]
+        for group in groups(degenerate):
+            rotation[spin, group[:, None], place[group]] = _nearest_rotation(
+                overlap[spin][group[:, None], place[group]]
+            )
+        labels[spin, place] = labels[spin].clone()
+    return rotate(ham, rotation, relabelled(ham.sector, sector.reference, labels))
+
+
+def _degenerate_sets(ham: Integrals) -> Tensor:
+    """(1 or 2, K): for each orbital, the first that has its shell, irrep and level and is not coupled to it."""
+    fock, kinds = by_orbital_set(ham, ham.fock_matrices()), shells(ham)
+    kinds, levels = 8 * kinds + ham.sector.irrep_labels().view(2, -1)[: len(kinds)], fock.diagonal(dim1=1, dim2=2)
+    difference = (levels[:, :, None] - levels[:, None, :]).abs() + (fock - torch.diag_embed(levels)).abs()
+    return ((difference < 1e-6) & (kinds[:, :, None] == kinds[:, None, :])).byte().argmax(2)
+
+
+def _overlap(ham: Integrals, orbitals: Orbitals, sector: Sector) -> Tensor | None:
+    """(1 or 2, K, K): <own p|other q>, or None if the two differ in their electrons or their basis."""
+    sizes = [(own.n_orbitals, own.n_alpha, own.n_beta) for own in (ham.sector, sector)]
+    if sizes[0] != sizes[1]:
+        return None
+    new, old = _frame(ham.orbitals, ham), _frame(orbitals, ham)
+    return new.mT @ old if new.shape == old.shape else None
+
+
+def _frame(orbitals: Orbitals, ham: Integrals) -> Tensor:
+    """The orbitals over an orthonormal basis. Löwdin's moves with the atoms, so it compares two geometries."""
+    if has_molecule(orbitals):
+        basis = AtomicOrbitals.of(orbitals, "Matching")
+        values, vectors = torch.linalg.eigh(basis.overlap)
+        return (vectors * values.clamp(min=0).sqrt()) @ vectors.T @ basis.active
+    known = orbitals or {}
+    if "coefficients" in known and "molecule" not in known:
+        return known["coefficients"][None]
+    return known.get("rotation", identity(ham))
+
+
+def _nearest_rotation(matrix: Tensor) -> Tensor:
+    left, _, right = torch.linalg.svd(matrix)
+    return left @ right

@@ -1,0 +1,115 @@
+"""The reference determinant: found among orbitals in no useful order, or chosen by the user."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from fanci_torch.determinants.explicit import spell_out
+from fanci_torch.determinants.sector import Sector
+from fanci_torch.errors import InputError
+from fanci_torch.integrals.integrals import H, diagonal_energies, diagonal_form, fock_of
+from fanci_torch.memory import CPU
+from fanci_torch.orbitals.rotation import groups
+
+
+def find_reference(sector: Sector, one_body: Sequence[Tensor], two_body: Sequence[Tensor], irrep: int | None) -> Tensor:
+    """(2K,): the first orbitals if they are an SCF solution, and otherwise a determinant of low energy.
+
+    Either has `irrep` if that is given. The search swaps two orbitals at a time, starting from the first
+    orbitals and from those of lowest one-electron energy. Restricted orbitals swap for both spins at once,
+    which keeps the determinant an eigenfunction of S².
+    """
+    first, restricted = sector.reference.view(2, -1), two_body[0] is two_body[2]
+    if irrep in (None, sector.irrep) and _is_self_consistent(first.double(), one_body, two_body, restricted):
+        return sector.reference
+    form = diagonal_form(one_body, two_body)
+    by_energy = first.gather(1, form[0].view(2, -1).argsort(dim=1, stable=True).argsort(dim=1))
+
+    def cost(occ: Tensor) -> Tensor:
+        energy = diagonal_energies(torch.atleast_2d(occ), form)
+        return energy if irrep is None else energy + 1e4 * (sector.irrep_of(occ) != irrep)
+
+    found = []
+    for occ in (first.flatten(), by_energy.flatten()):
+        while len(swaps := _swaps(occ, restricted)) and (costs := cost(swaps)).min() < cost(occ) - 1e-8:
+            occ = swaps[costs.argmin()]
+        found.append(occ)
+    best = found[1] if cost(found[1]) < cost(found[0]) - 1e-8 else found[0]
+    return best if irrep is None else _with_irrep(sector, best, irrep, form)
+
+
+def _is_self_consistent(occ: Tensor, one_body: Sequence[Tensor], two_body: Sequence[Tensor], restricted: bool) -> bool:
+    """Whether `occ` (2, K) has no orbital gradient and fills the lowest levels of its own Fock operator."""
+    fock = fock_of(occ.flatten(), one_body, two_body)
+    emptier = occ[:, :, None] - occ[:, None, :]
+    gradient, levels = fock * emptier, fock.diagonal(dim1=1, dim2=2)
+    is_aufbau = (emptier * (levels[:, :, None] - levels[:, None, :]) <= 0).all()
+    return bool(is_aufbau and (gradient.sum(0) if restricted else gradient).abs().max() < 1e-4)
+
+
+def _swaps(occ: Tensor, restricted: bool) -> Tensor:
+    """(n, 2K): `occ` with the occupations of two orbitals exchanged, in every way that changes it."""
+    shells = occ.view(2, -1)
+    results = []
+    for spins in [[0, 1]] if restricted else [[0], [1], [0, 1]]:
+        filling = shells[spins].sum(0)
+        p, q = (filling[:, None] > filling).nonzero(as_tuple=True)
+        swapped, row = shells.repeat(len(p), 1, 1), torch.arange(len(p), device=CPU)
+        for spin in spins:
+            swapped[row, spin, p], swapped[row, spin, q] = shells[spin, q], shells[spin, p]
+        results.append(swapped.flatten(1))
+    return torch.cat(results)
+
+
+def choose_state(ham: H, reference: object, irrep: int | str | None) -> H:
+    """`ham` in the sector of the user's `reference`, or of a low determinant of `irrep`."""
+    if reference is not None:
+        ham = ham.with_reference(_occupations(reference, ham.sector))
+    if irrep is None:
+        return ham
+    sector, names = ham.sector, {name.lower(): name for name in ham.sector.irrep_names or []}
+    if sector.irreps is None:
+        raise InputError(
+            f"irrep={irrep} needs point-group labels, and these orbitals have none.\n"
+            "Leave the irrep out, or keep system.symmetry on."
+        )
+    label = sector.irrep_label(names.get(str(irrep).lower(), str(irrep)))
+    if reference is not None and label != sector.irrep:
+        raise InputError(f"The given reference has irrep {sector.irrep_name}, not {irrep}.\nLeave one of the two out.")
+    return ham.with_reference(_with_irrep(sector, sector.reference, label, ham.diagonal_form))
+
+
+def _with_irrep(sector: Sector, occ: Tensor, irrep: int, form: tuple[Tensor, Tensor]) -> Tensor:
+    """The lowest of the determinants of `irrep` that the fewest moves reach from `occ`."""
+    reached = occ[None]
+    for _ in range(4):
+        irreps, energies = sector.irrep_of(reached), diagonal_energies(reached, form)
+        lowest = [reached[group[energies[group].round(decimals=9).argmin()]] for group in groups(irreps)]
+        if found := [row for row in lowest if sector.irrep_of(row) == irrep]:
+            return found[0]
+        reached = torch.cat([reached[:1], *(_swaps(row, restricted=False) for row in lowest)])
+    raise InputError(
+        f"No determinant with {sector.n_alpha} alpha and {sector.n_beta} beta electrons has that irrep.\n"
+        "Change system.irrep or system.spin, or use system.symmetry=false for the lowest state of any irrep."
+    )
+
+
+def _occupations(given: object, sector: Sector) -> list[int]:
+    """From a string such as 2ab0, 2K occupations, the doubly occupied orbitals, or the orbitals of each spin."""
+    size, occ = sector.n_orbitals, []
+    if isinstance(given, str | int):
+        occ = spell_out(str(given))
+    elif isinstance(given, Iterable):
+        items = given.tolist() if hasattr(given, "tolist") else list(given)
+        if len(items) == 2 and all(isinstance(item, Iterable) for item in items):
+            occ = [int(p in chosen) for chosen in map(sector.check_orbitals, items) for p in range(size)]
+        else:
+            occ = items if len(items) == 2 * size else [int(p in sector.check_orbitals(items)) for p in range(size)] * 2
+    total = sector.n_alpha + sector.n_beta
+    if len(occ) != 2 * size or any(value not in (0, 1) for value in occ) or sum(occ) != total:
+        raise InputError(
+            f"reference={given} does not put {total} electrons in {size} orbitals.\nList the doubly occupied orbitals "
+            "from 0, as [0,1,4], or those of each spin, as [[0,1,4],[0,1]], or give 2, a, b or 0 for each orbital."
+        )
+    return occ

@@ -1,0 +1,87 @@
+"""A Hamiltonian as a checkpoint keeps it: enough to recognise it, and mostly enough to build it again."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fanci_torch.description import describe, rebuild
+from fanci_torch.determinants.sector import Sector
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.integrals.symmetry import BrokenSymmetryError
+from fanci_torch.memory import CPU
+from fanci_torch.orbitals.atomic_orbitals import AtomicOrbitals, Orbitals, has_molecule
+from fanci_torch.orbitals.matching import carry_over
+
+# A molecule's integrals can be computed again, so they are kept only while they are small.
+_KEPT_BYTES, _KEPT_BYTES_OF_MOLECULE = 2**25, 2**20
+_SAME = 1e-7
+
+
+def record(ham: Hamiltonian) -> dict[str, Any]:
+    limit = _KEPT_BYTES_OF_MOLECULE if has_molecule(ham.orbitals) else _KEPT_BYTES
+    fits = ham.two_body[0].nbytes * (1 if ham.is_restricted else 3) <= limit
+    integrals = {"one_body": list(ham.one_body), "two_body": list(ham.two_body), "core_energy": ham.core_energy}
+    return {
+        "sector": describe(ham.sector),
+        "unrestricted": not ham.is_restricted,
+        "fingerprint": _fingerprint(ham),
+        "integrals": integrals if fits else None,
+    }
+
+
+def _fingerprint(ham: Hamiltonian) -> Tensor:
+    """The integrals' products with fixed, generic vectors. Unlike a hash, it forgives rounding."""
+    count = ham.sector.n_orbitals**2
+    probes = (1 + torch.arange(3 * count, dtype=torch.float64, device=CPU)).square().sin().view(3, count) / count**0.5
+    products = {block: (probes @ block.view(count, count) @ probes.T).flatten() for block in set(ham.two_body)}
+    parts = [probes @ block.flatten() for block in ham.one_body] + [products[block] for block in ham.two_body]
+    return torch.cat([probes.new_full((1,), ham.core_energy), *parts])
+
+
+class Recorded:
+    """The Hamiltonian of a checkpoint. Format version 1 has no fingerprint, only the reference's energy."""
+
+    def __init__(self, stored: dict[str, Any], orbitals: Orbitals, reference_energy: float) -> None:
+        self._stored, self.orbitals, self._reference_energy = stored, orbitals, reference_energy
+        self.sector: Sector = rebuild(stored["sector"])
+
+    @property
+    def is_unrestricted(self) -> bool:
+        coefficients = (self.orbitals or {}).get("coefficients")
+        return self._stored.get("unrestricted", coefficients is not None and coefficients.ndim == 3)
+
+    def matches(self, ham: Hamiltonian) -> bool:
+        """Whether `ham` has the same integrals, whatever its electrons."""
+        if self._stored["fingerprint"] is None:
+            occ = self.sector.reference[None]
+            return (
+                ham.sector.n_orbitals == self.sector.n_orbitals
+                and abs(float(ham.diagonal(occ)) - self._reference_energy) < _SAME
+            )
+        return bool((_fingerprint(ham) - self._stored["fingerprint"]).abs().max() < _SAME)
+
+    def adopt(self, ham: Hamiltonian) -> Hamiltonian | None:
+        """`ham` in the recorded orbitals, or None if it is another Hamiltonian or state."""
+        if self._stored["fingerprint"] is not None and ham.sector == self.sector and self.matches(ham):
+            return ham
+        try:
+            moved = carry_over(ham, self.orbitals, self.sector)
+        except BrokenSymmetryError:
+            return None
+        return moved if moved is not None and moved.sector == self.sector and self.matches(moved) else None
+
+    def build(self) -> Hamiltonian | None:
+        """None if the integrals were not kept and cannot be computed again."""
+        if integrals := self._stored["integrals"]:
+            return Hamiltonian(self.sector, **integrals, orbitals=self.orbitals)
+        if not has_molecule(self.orbitals):
+            return None
+        from fanci_torch.mean_field.transform import integrals_over
+
+        basis = AtomicOrbitals.of(self.orbitals, "The Hamiltonian")
+        one_body, two_body, core_energy = integrals_over(
+            basis.mol.RHF(), list(basis.coefficients.numpy()), basis.core, basis.kept
+        )
+        ham = Hamiltonian(self.sector, one_body, two_body, core_energy, self.orbitals)
+        return ham if self.matches(ham) else None
