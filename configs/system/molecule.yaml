@@ -2,6 +2,7 @@
 _target_: fanci_torch.systems.molecule
 atoms: ???
 basis: sto-3g
+ecp: null  # a core potential; null is the one that belongs to the basis, if any
 charge: 0
 spin: null  # 2S; null is the lowest possible
 cart: false

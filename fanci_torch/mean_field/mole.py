@@ -13,7 +13,9 @@ from fanci_torch.formats.atoms import Atom
 from fanci_torch.mean_field.transform import ABELIAN_SUBGROUP
 
 
-def build_molecule(atoms: list[Atom], basis: str, charge: int, spin: int | None, cart: bool, symmetry: bool) -> Any:
+def build_molecule(
+    atoms: list[Atom], basis: str, charge: int, spin: int | None, cart: bool, symmetry: bool, ecp: str | None = None
+) -> Any:
     symbols = {symbol for symbol, _ in atoms}
     functions = {symbol: _load_basis(basis, symbol) for symbol in symbols}
     potentials = {symbol: potential for symbol in symbols if (potential := _load_ecp(basis, symbol))}

@@ -29,16 +29,17 @@ def molecule(
     irrep: str | None = None,
     orbitals: str = "canonical",
     order: str | Sequence[int] | None = None,
+    ecp: str | None = None,
 ) -> Hamiltonian:
     """The Hamiltonian of `atoms`, as (symbol, (x, y, z)) in Ångström.
 
-    `spin` is 2S, by default the lowest possible. `scf="rhf"` gives ROHF for an open shell. The last four arguments are
-    those of `Hamiltonian.arranged`.
+    `spin` is 2S, by default the lowest possible. `scf="rhf"` gives ROHF for an open shell. `reference`, `irrep`,
+    `orbitals` and `order` are those of `Hamiltonian.arranged`. `ecp` names a core potential.
     """
     method = require_choice("scf", str(scf).lower(), _METHODS)
     for name, flag in [("cart", cart), ("symmetry", symmetry)]:
         if not isinstance(flag, bool):
             raise InputError(f"{name} must be true or false, not {flag!r}.")
-    mol = build_molecule(check_atoms(atoms), str(basis), require_int("charge", charge, None), spin, cart, symmetry)
+    mol = build_molecule(check_atoms(atoms), str(basis), require_int("charge", charge, None), spin, cart, symmetry, ecp)
     mf = converge(_METHODS[method](mol), require_int("max_scf_cycles", max_scf_cycles, 1))
     return Hamiltonian.from_pyscf(mf, frozen_core, active).arranged(reference, irrep, orbitals, order)
