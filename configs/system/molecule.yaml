@@ -11,7 +11,8 @@ scf: rhf
 frozen_core: 0
 active: null
 max_scf_cycles: 100
+follow_instabilities: true  # of open shells and UHF
 reference: null  # such as [0,1,4] or '22a0'; null is the mean field's
-irrep: null  # null is the reference's
+irrep: null  # a name or lowest; null is the reference's
 orbitals: canonical  # natural, localised, split_localised or a checkpoint
 order: null  # fiedler or a permutation

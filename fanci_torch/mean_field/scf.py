@@ -1,24 +1,21 @@
 """Converged mean fields."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from pyscf import lib
 
 from fanci_torch.errors import SCFError
+from fanci_torch.phases import phase
 
 
 def converge(mf: Any, max_cycles: int) -> Any:
-    # CISD, AP1roG and active-space energies err in first order with the orbitals.
-    settings = {"conv_tol": 1e-11, "conv_tol_grad": 1e-7, "max_cycle": max_cycles, "chkfile": None}
-    # PySCF looks this up, and if it is missing imports every one of its modules to find it.
-    settings["gcp"] = None
     # One thread, so that the orbitals are the same to the last bit in every run.
-    with lib.with_omp_threads(1):
-        mf.run(**settings)
+    with lib.with_omp_threads(1), phase("SCF cycles") as advance:
+        configure(mf, max_cycles, advance).run()
         if not mf.converged:
-            first, mf = mf, mf.newton().set(**settings | {"conv_tol_grad": 1e-6})
-            mf.kernel(first.mo_coeff, first.mo_occ)
+            mf = minimise(mf, mf.mo_coeff, mf.mo_occ)
     if not mf.converged:
         gradient = np.linalg.norm(mf.get_grad(mf.mo_coeff, mf.mo_occ))
         raise SCFError(
@@ -27,3 +24,17 @@ def converge(mf: Any, max_cycles: int) -> Any:
             "Raise system.max_scf_cycles, or try system.scf=uhf or system.symmetry=false."
         )
     return mf
+
+
+def configure(mf: Any, max_cycles: int, advance: Callable[[float], None]) -> Any:
+    # CISD, AP1roG and active-space energies err in first order with the orbitals.
+    mf.set(conv_tol=1e-11, conv_tol_grad=1e-7, max_cycle=max_cycles, chkfile=None, callback=lambda _: advance(1))
+    # PySCF looks this up, and if it is missing imports every one of its modules to find it.
+    return mf.set(gcp=None)
+
+
+def minimise(mf: Any, coefficients: Any, occupations: Any, **settings: Any) -> Any:
+    """The second-order solver, which keeps the electrons of each irrep."""
+    solver = mf.newton().set(**{"conv_tol_grad": 1e-6} | settings)
+    solver.kernel(coefficients, occupations)
+    return solver

@@ -10,6 +10,7 @@ from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError
 from fanci_torch.integrals.integrals import H, diagonal_energies, diagonal_form, fock_of
 from fanci_torch.memory import CPU
+from fanci_torch.orbitals.lowest_irrep import lowest_reference
 from fanci_torch.orbitals.rotation import groups
 
 
@@ -32,7 +33,7 @@ def find_reference(sector: Sector, one_body: Sequence[Tensor], two_body: Sequenc
 
     found = []
     for occ in (first.flatten(), by_energy.flatten()):
-        while len(swaps := _swaps(occ, restricted)) and (costs := cost(swaps)).min() < cost(occ) - 1e-8:
+        while len(swaps := swapped(occ, restricted)) and (costs := cost(swaps)).min() < cost(occ) - 1e-8:
             occ = swaps[costs.argmin()]
         found.append(occ)
     best = found[1] if cost(found[1]) < cost(found[0]) - 1e-8 else found[0]
@@ -48,26 +49,31 @@ def _is_self_consistent(occ: Tensor, one_body: Sequence[Tensor], two_body: Seque
     return bool(is_aufbau and (gradient.sum(0) if restricted else gradient).abs().max() < 1e-4)
 
 
-def _swaps(occ: Tensor, restricted: bool) -> Tensor:
+def swapped(occ: Tensor, restricted: bool) -> Tensor:
     """(n, 2K): `occ` with the occupations of two orbitals exchanged, in every way that changes it."""
     shells = occ.view(2, -1)
     results = []
     for spins in [[0, 1]] if restricted else [[0], [1], [0, 1]]:
         filling = shells[spins].sum(0)
         p, q = (filling[:, None] > filling).nonzero(as_tuple=True)
-        swapped, row = shells.repeat(len(p), 1, 1), torch.arange(len(p), device=CPU)
+        moved, row = shells.repeat(len(p), 1, 1), torch.arange(len(p), device=CPU)
         for spin in spins:
-            swapped[row, spin, p], swapped[row, spin, q] = shells[spin, q], shells[spin, p]
-        results.append(swapped.flatten(1))
+            moved[row, spin, p], moved[row, spin, q] = shells[spin, q], shells[spin, p]
+        results.append(moved.flatten(1))
     return torch.cat(results)
 
 
 def choose_state(ham: H, reference: object, irrep: int | str | None) -> H:
-    """`ham` in the sector of the user's `reference`, or of a low determinant of `irrep`."""
+    """`ham` in the sector of the user's `reference`, or of a low determinant of `irrep`, which may be `lowest`."""
     if reference is not None:
         ham = ham.with_reference(_occupations(reference, ham.sector))
     if irrep is None:
         return ham
+    if is_lowest(irrep):
+        if reference is not None:
+            raise InputError("irrep=lowest chooses the reference, and one is given.\nLeave one of the two out.")
+        lowest = lowest_reference(ham)
+        return ham if lowest.equal(ham.sector.reference) else ham.with_reference(lowest)
     sector, names = ham.sector, {name.lower(): name for name in ham.sector.irrep_names or []}
     if sector.irreps is None:
         raise InputError(
@@ -80,6 +86,10 @@ def choose_state(ham: H, reference: object, irrep: int | str | None) -> H:
     return ham.with_reference(_with_irrep(sector, sector.reference, label, ham.diagonal_form))
 
 
+def is_lowest(irrep: object) -> bool:
+    return str(irrep).lower() == "lowest"
+
+
 def _with_irrep(sector: Sector, occ: Tensor, irrep: int, form: tuple[Tensor, Tensor]) -> Tensor:
     """The lowest of the determinants of `irrep` that the fewest moves reach from `occ`."""
     reached = occ[None]
@@ -88,7 +98,7 @@ def _with_irrep(sector: Sector, occ: Tensor, irrep: int, form: tuple[Tensor, Ten
         lowest = [reached[group[energies[group].round(decimals=9).argmin()]] for group in groups(irreps)]
         if found := [row for row in lowest if sector.irrep_of(row) == irrep]:
             return found[0]
-        reached = torch.cat([reached[:1], *(_swaps(row, restricted=False) for row in lowest)])
+        reached = torch.cat([reached[:1], *(swapped(row, restricted=False) for row in lowest)])
     raise InputError(
         f"No determinant with {sector.n_alpha} alpha and {sector.n_beta} beta electrons has that irrep.\n"
         "Change system.irrep or system.spin, or use system.symmetry=false for the lowest state of any irrep."

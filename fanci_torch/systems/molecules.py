@@ -8,8 +8,12 @@ from pyscf import scf
 from fanci_torch.errors import InputError, require_choice, require_int
 from fanci_torch.formats.atoms import Atom, check_atoms
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.mean_field.instabilities import lowest_solution
 from fanci_torch.mean_field.mole import build_molecule
 from fanci_torch.mean_field.scf import converge
+from fanci_torch.mean_field.transform import from_mean_field
+from fanci_torch.orbitals.lowest_irrep import warn_of_lower_irrep
+from fanci_torch.orbitals.reference import is_lowest
 
 _METHODS = {"rhf": scf.RHF, "rohf": scf.ROHF, "uhf": scf.UHF}
 
@@ -30,16 +34,22 @@ def molecule(
     orbitals: str = "canonical",
     order: str | Sequence[int] | None = None,
     ecp: str | None = None,
+    follow_instabilities: bool = True,
 ) -> Hamiltonian:
     """The Hamiltonian of `atoms`, as (symbol, (x, y, z)) in Ångström.
 
     `spin` is 2S, by default the lowest possible. `scf="rhf"` gives ROHF for an open shell. `reference`, `irrep`,
     `orbitals` and `order` are those of `Hamiltonian.arranged`. `ecp` names a core potential.
+    `follow_instabilities` takes an open shell or UHF on to a solution that is over 1 mHa lower, if there is one.
     """
     method = require_choice("scf", str(scf).lower(), _METHODS)
-    for name, flag in [("cart", cart), ("symmetry", symmetry)]:
+    for name, flag in [("cart", cart), ("symmetry", symmetry), ("follow_instabilities", follow_instabilities)]:
         if not isinstance(flag, bool):
             raise InputError(f"{name} must be true or false, not {flag!r}.")
     mol = build_molecule(check_atoms(atoms), str(basis), require_int("charge", charge, None), spin, cart, symmetry, ecp)
     mf = converge(_METHODS[method](mol), require_int("max_scf_cycles", max_scf_cycles, 1))
-    return Hamiltonian.from_pyscf(mf, frozen_core, active).arranged(reference, irrep, orbitals, order)
+    # A given reference counts the orbitals of the first solution.
+    if follow_instabilities and reference is None:
+        mf = lowest_solution(mf, _METHODS[method], None if irrep is None or is_lowest(irrep) else str(irrep))
+    ham = Hamiltonian.of(from_mean_field(mf, frozen_core, active)).arranged(reference, irrep, orbitals, order)
+    return warn_of_lower_irrep(ham) if reference is None and irrep is None else ham

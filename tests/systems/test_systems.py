@@ -134,7 +134,7 @@ def test_pairing(n_electrons):
         (lambda: molecule(WATER, spin=1), "10 electrons cannot have spin=1"),
         (lambda: molecule(WATER, spin=10), "do not fit in the 7 orbitals"),
         (lambda: molecule(WATER, charge=10), "at least 1"),
-        (lambda: molecule(WATER, basis="cc-pvdx"), "no basis cc-pvdx.*Did you mean ccpv"),
+        (lambda: molecule(WATER, basis="cc-pvdx"), "no basis cc-pvdx.*Did you mean cc-?p[vV]"),
         (lambda: molecule(WATER, basis="H S\n1.0 2*3"), "name in PySCF's library"),
         (lambda: molecule([("H", (0, 0, "1+1"))]), r"\[symbol, \[x, y, z\]\]"),
         (lambda: molecule([("H", (0, 0, 0))] * 2), "atom 2 lies on top of atom 1"),

@@ -1,0 +1,197 @@
+"""Which irrep holds the lowest state, by a small selected CI with a second-order correction in each."""
+
+import warnings
+from itertools import compress
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fanci_torch.determinants.bits import pack
+from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.determinants.string_spaces import Full
+from fanci_torch.integrals.action.connections import count_connections
+from fanci_torch.integrals.action.stored_block import connected_matrix
+from fanci_torch.integrals.integrals import H, Integrals
+from fanci_torch.memory import CPU, DEFAULT_BUDGET
+from fanci_torch.orbitals.frontier import frontier, single_excitation_energies
+from fanci_torch.phases import phase
+
+# All in hartree. Correlation does not bring down a determinant that lies this far above the reference.
+_OUT_OF_REACH = 0.1
+# A smaller difference is not worth a warning.
+_NOTABLE = 1e-3
+# The components of a degenerate state differ this little.
+_DEGENERATE = 1e-5
+# What the orbitals outside the frontier may add to a difference.
+_LEFT_OUT = 0.015
+# The first few determinants of an irrep may miss its lowest state.
+_FIRST_DOUBT = 0.025
+# The determinants of each round, and the most elements of H that a round may list for one irrep.
+_SIZES, _MOST_ELEMENTS = (12, 48, 200, 800, 1600), 1_500_000
+# An irrep holds states of several spins and angular momenta, whose order changes as determinants are added.
+_ROOTS = 4
+
+
+class Rival(NamedTuple):
+    """The lowest state of another irrep: how far above that of the reference's it lies, and its leading determinant."""
+
+    gap: float
+    error: float
+    irrep: int
+    determinant: Tensor
+
+
+def warn_of_lower_irrep(ham: H) -> H:
+    """`ham`, after a warning if its irrep clearly does not hold the lowest state."""
+    if lower := [rival for rival in rivals(ham, _NOTABLE) if rival.gap < -max(_NOTABLE, rival.error)]:
+        name = _name(ham, lower[0].irrep)
+        warnings.warn(
+            f"The reference has irrep {ham.sector.irrep_name}, but irrep {name} holds a state that is lower by an "
+            f"estimated {-1e3 * lower[0].gap:.0f} mHa, perhaps of a higher spin. Use system.irrep=lowest to solve for "
+            f"it, or system.irrep={ham.sector.irrep_name} to stay.",
+            stacklevel=3,
+        )
+    return ham
+
+
+def lowest_reference(ham: Integrals) -> Tensor:
+    """(2K,): the reference if its irrep holds the lowest state, and otherwise that state's leading determinant."""
+    found = rivals(ham, 0.0)
+    if not found:
+        return ham.sector.reference
+    best = found[0]
+    # The orbitals suit the reference's irrep, so it wins where the estimate says next to nothing.
+    is_lower = best.gap < -max(_DEGENERATE, 0.1 * best.error)
+    if _NOTABLE < abs(best.gap) < best.error:
+        names = [ham.sector.irrep_name, _name(ham, best.irrep)]
+        warnings.warn(
+            f"irrep=lowest takes {names[is_lower]}, but its estimate cannot rule out {names[not is_lower]}. "
+            "Solve for each with system.irrep to compare them.",
+            stacklevel=4,
+        )
+    return best.determinant if is_lower else ham.sector.reference
+
+
+def rivals(ham: Integrals, margin: float) -> list[Rival]:
+    """The irreps that may lie more than `margin` below the reference's, lowest first."""
+    if ham.sector.irreps is None or not _has_low_excitation(ham):
+        return []
+    small, kept, is_whole = frontier(ham)
+    sector = small.sector
+    searches = {irrep: _Search(small, seeds) for irrep, seeds in _seeds(small).items()}
+    own = searches.pop(sector.irrep)
+    per_row = count_connections(sector.n_orbitals, sector.n_alpha, sector.n_beta) / len(set(sector.irreps or ()))
+    sizes = sorted({min(size, max(_SIZES[1], int(_MOST_ELEMENTS / (1 + per_row)))) for size in _SIZES})
+    found: list[Rival] = []
+    with phase("comparing irreps") as advance:
+        for size in sizes:
+            baseline, found = own.grow(size), []
+            for search in searches.values():
+                advance(1)
+                gap, error = search.grow(size).above(baseline)
+                occ = ham.sector.reference.index_copy(0, kept, search.leading)
+                found.append(Rival(gap, error, int(ham.sector.irrep_of(occ)), occ))
+            # Those go on that may yet be the lowest.
+            ceiling = min([-margin, *(rival.gap + rival.error for rival in found)])
+            is_left = [rival.gap - rival.error <= ceiling for rival in found]
+            searches, found = dict(compress(searches.items(), is_left)), list(compress(found, is_left))
+            if _is_settled(found, margin, is_late=size >= _SIZES[-2]):
+                break
+    widened = [rival._replace(error=rival.error + _LEFT_OUT * (not is_whole)) for rival in found]
+    return sorted(widened, key=lambda rival: round(rival.gap, 7))
+
+
+def _is_settled(found: list[Rival], margin: float, is_late: bool) -> bool:
+    """The last round is dear, so it only confirms an irrep that looks lower."""
+    if is_late:
+        return not any(-rival.error < rival.gap < -max(margin, _DEGENERATE) for rival in found)
+    gaps = [rival.gap for rival in found]
+    is_one_state = not found or max(gaps) - min(gaps) < _DEGENERATE
+    return is_one_state and all(rival.gap + 2 * rival.error < -margin for rival in found)
+
+
+def _has_low_excitation(ham: Integrals) -> bool:
+    labels = ham.sector.irrep_labels().view(2, -1)
+    changes_irrep = labels[:, :, None] != labels[:, None, :]
+    return bool((changes_irrep & (single_excitation_energies(ham) < _OUT_OF_REACH)).any())
+
+
+def _seeds(ham: Integrals) -> dict[int, BitSet]:
+    """For each irrep, its lowest determinants among those that a few moves of one electron reach."""
+    size, rows = ham.sector.n_orbitals, ham.sector.reference[None]
+    unit = torch.eye(2 * size, dtype=torch.int64, device=CPU)
+    is_beta = torch.arange(2 * size, device=CPU) >= size
+    for _ in range(3):
+        row, i, a = ((rows[:, :, None] > rows[:, None, :]) & (is_beta[:, None] == is_beta)).nonzero(as_tuple=True)
+        reached = BitSet(pack(torch.cat([rows, rows[row] - unit[i] + unit[a]])), 2 * size).occupations().long()
+        reached = reached[ham.diagonal(reached).round(decimals=8).argsort(stable=True)]
+        irreps = ham.sector.irrep_of(reached)
+        lowest = {int(irrep): reached[irreps == irrep][: _SIZES[0]] for irrep in irreps.unique()}
+        rows = torch.cat([block[:2] for block in lowest.values()])
+    return {irrep: BitSet(pack(block), 2 * size) for irrep, block in lowest.items()}
+
+
+class _Estimate(NamedTuple):
+    """An energy with its second-order `correction`, how far it moved in the last round, and what else is in doubt."""
+
+    energy: float
+    correction: float
+    drift: float
+    doubt: float
+
+    def above(self, other: "_Estimate") -> tuple[float, float]:
+        """The difference, and a generous error. Most of what is wrong with two like states cancels."""
+        unlike = 0.25 * abs(self.correction - other.correction) + abs(self.drift - other.drift)
+        return self.energy - other.energy, unlike + self.doubt + other.doubt
+
+
+class _Search:
+    """A selected CI in the irrep of its first determinants."""
+
+    def __init__(self, ham: Integrals, seeds: BitSet) -> None:
+        self._ham, self._candidates = ham, seeds
+        self._weights = torch.ones(len(seeds), dtype=torch.float64, device=CPU)
+        self._last: _Estimate | None = None
+        self._is_exact = False
+        self.leading = ham.sector.reference
+
+    def grow(self, size: int) -> _Estimate:
+        """The lowest state among the `size` best determinants."""
+        from scipy.linalg import eigh
+
+        if self._last and self._is_exact:
+            return self._last
+        chosen = self._weights.float().argsort(descending=True, stable=True)[:size]
+        rows = BitSet(self._candidates.bits[chosen], self._candidates.n_bits)
+        columns, matrix = connected_matrix(self._ham, rows, Full(), DEFAULT_BUDGET)
+        inside, matrix = columns.find(rows.bits), matrix.to_sparse_coo()
+        square = matrix.index_select(1, inside).to_dense().numpy()
+        energies, vectors = map(torch.from_numpy, eigh(square, subset_by_index=(0, min(_ROOTS, len(rows)) - 1)))
+        couplings = (matrix.T @ vectors).index_fill_(0, inside, 0)
+        half_gaps = (columns.map(self._ham.diagonal)[:, None] - self._ham.reference_energy - energies).abs() / 2
+        # What each determinant gains as a two-level system, which is finite for an intruder too.
+        splittings = torch.hypot(half_gaps, couplings)
+        gains = splittings - half_gaps
+        corrected = energies - gains.sum(0)
+        root = int(corrected.argmin())
+        energy, correction = float(corrected[root]), float(gains[:, root].sum())
+        # The correction is as doubtful as the determinants outside are heavy.
+        weight_outside = float((gains[:, root] / (2 * splittings[:, root] + 1e-12)).sum())
+        doubt = correction * min(1, 0.03 + weight_outside)
+        self._is_exact = len(columns) == len(rows)
+        if self._is_exact:
+            self._last = _Estimate(energy, 0, 0, 0)
+        elif self._last:
+            self._last = _Estimate(energy, correction, energy - self._last.energy, doubt)
+        else:
+            self._last = _Estimate(energy, correction, 0, doubt + _FIRST_DOUBT)
+        self.leading = rows.occupations()[vectors[:, root].abs().round(decimals=6).argmax()].long()
+        # Higher roots take part in the selection as far as they may still come down.
+        shares = torch.exp((energy - corrected) / (0.5 * correction + _NOTABLE))
+        self._candidates, self._weights = columns, (gains @ shares).index_fill_(0, inside, torch.inf)
+        return self._last
+
+
+def _name(ham: Integrals, irrep: int) -> str:
+    return ham.sector.irrep_names[irrep] if ham.sector.irrep_names else str(irrep)
