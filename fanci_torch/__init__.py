@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from fanci_torch import analysis, ansatz, losses, operators, optim, spaces, testing
+from fanci_torch import analysis, ansatz, losses, operators, optim, protocols, spaces, testing
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import FanciError
@@ -32,6 +32,7 @@ __all__ = [
     "losses",
     "operators",
     "optim",
+    "protocols",
     "run",
     "scan",
     "spaces",

@@ -16,7 +16,7 @@ _CLASSES: dict[str, type["Described"]] = {}
 class Described:
     """Remembers its constructor arguments. Defining a subclass registers it for `rebuild`."""
 
-    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+    constructor_arguments: tuple[tuple[Any, ...], dict[str, Any]]
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -24,14 +24,14 @@ class Described:
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         instance = super().__new__(cls)
-        instance.__dict__["_arguments"] = (args, kwargs)
+        instance.__dict__["constructor_arguments"] = (args, kwargs)
         return instance
 
 
 def describe(value: Any) -> Any:
     """Nested dicts, lists, tensors and scalars that `torch.load(weights_only=True)` accepts."""
     if isinstance(value, Described):
-        args, kwargs = value._arguments
+        args, kwargs = value.constructor_arguments
         bound = inspect.signature(value.__init__).bind(*args, **kwargs)  # type: ignore[misc]
         # With the defaults spelled out, a later change of default cannot alter a stored model.
         bound.apply_defaults()

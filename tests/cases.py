@@ -9,7 +9,7 @@ from pyscf import fci, gto, scf
 from torch import nn
 
 import fanci_torch as ft
-from fanci_torch.ansatz.polynomial import _FORMS
+from fanci_torch.ansatz.polynomial import FORMS
 from fanci_torch.evaluation.parameters import cast
 from fanci_torch.operators import Creators, Excitations
 
@@ -173,7 +173,7 @@ MODELS = {
     "mixed_quasiparticle": lambda s: A.Quasiparticle(s, Creators((0, 1, 2, 3)), n_factors=3),
     "det_ratio": A.DetRatio,
     "pair_det_ratio": lambda s: A.DetRatio(s, 3, 1),
-    **{form: functools.partial(A.Polynomial, form=form) for form in _FORMS},
+    **{form: functools.partial(A.Polynomial, form=form) for form in FORMS},
     "jastrow": A.Jastrow,
     "rbm": lambda s: A.RBM(s, density=1, decay=1.0),
     "backflow": lambda s: A.Backflow(s, n_determinants=2, hidden=(3,), noise=0.02),

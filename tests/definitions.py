@@ -18,7 +18,7 @@ def argument(model, name):
 
 
 def vacuum_of(model):
-    return {algebra.determinant(model._table.vacuum): 1.0}
+    return {algebra.determinant(model.table.vacuum): 1.0}
 
 
 def weighted(weights, operators):

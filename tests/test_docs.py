@@ -35,6 +35,7 @@ def run_command(line, command):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples_run(page, monkeypatch, command):
     monkeypatch.syspath_prepend(Path.cwd())
+    Path("examples").symlink_to(ROOT / "examples")
     namespace = {"__name__": "example"}
     for language, code in blocks(page):
         if name := re.match(r"# (\S+\.(?:py|yaml))\n", code):

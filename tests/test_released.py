@@ -94,7 +94,7 @@ def test_every_call_that_worked_still_binds_the_same_way(released):
         value = get_object(path)
         if before is None:
             continue
-        now = parameters(value)
+        before, now = [parameter for parameter in before if not parameter[0].startswith("_")], parameters(value)
         positional = [parameter for parameter in before if "POSITIONAL" in parameter[1]]
         assert now[: len(positional)] == positional, path
         assert not [parameter for parameter in before if parameter not in now], path

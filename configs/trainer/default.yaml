@@ -6,6 +6,7 @@ max_seconds: null
 tolerance: null  # null suits the loss and the dtype
 loss_tolerance: null
 memory_gb: 2.0
+route: auto  # general passes over any closed form
 pt2: false
 optimize_orbitals: false
 orbital_kick: null  # radians; null is 0.05, or 0 for orbitals that are already optimised

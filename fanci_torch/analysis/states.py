@@ -9,7 +9,7 @@ from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.space import members
 from fanci_torch.errors import IncompatibleError
-from fanci_torch.evaluation.amplitudes import Amplitudes
+from fanci_torch.evaluation.amplitudes import overlaps
 from fanci_torch.evaluation.placement import seeded
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.integrals.action.choice import hamiltonian_block
@@ -18,13 +18,7 @@ from fanci_torch.integrals.action.scattering import product_within
 from fanci_torch.losses.base import Problem
 from fanci_torch.memory import CPU, DEFAULT_BUDGET
 from fanci_torch.orbitals.density import Density, density_between
-from fanci_torch.spaces.monte_carlo import SampledEnergy, local_energies
-from fanci_torch.spaces.sampling import Sampled
-
-
-@torch.no_grad()
-def overlaps(model: Ansatz, determinants: BitSet) -> Tensor:
-    return Amplitudes(model, determinants.occupations(), DEFAULT_BUDGET)()
+from fanci_torch.spaces.monte_carlo import Sampled, SampledEnergy, local_energies
 
 
 class ListedState:
@@ -32,7 +26,7 @@ class ListedState:
 
     def __init__(self, model: Ansatz, rows: BitSet | None = None) -> None:
         self._model, self.rows = model, rows or members(model.support, model.sector)
-        self._is_whole, values = rows is None, overlaps(model, self.rows)
+        self._is_whole, values = rows is None, overlaps(model, self.rows.occupations())
         if not 0 < values.norm() < torch.inf:
             raise IncompatibleError("The model is 0 or not finite, so it has no properties.\nTrain it again.")
         self.values = values / values.norm()
@@ -68,7 +62,7 @@ class SampledState:
             draw, self.rows, which = sampler.draw()
         sampler.warn_if_stuck()
         self.weights = draw.counts.new_zeros(len(self.rows)).index_add_(0, which, draw.counts / draw.counts.sum())
-        self._overlaps = overlaps(model, self.rows)
+        self._overlaps = overlaps(model, self.rows.occupations())
         self.values = self._overlaps.sgn() * self.weights.sqrt()
 
     def _coupling(self, two_electrons: bool) -> Hamiltonian:
@@ -91,7 +85,12 @@ class SampledState:
             reached = [elements.bits for elements in connections.of(rows, DEFAULT_BUDGET)]
             columns = BitSet(torch.cat([rows.bits, *reached]), rows.n_bits)
             density = density_between(
-                self._model.sector, rows, bra[part], columns, overlaps(self._model, columns), two_electrons
+                self._model.sector,
+                rows,
+                bra[part],
+                columns,
+                overlaps(self._model, columns.occupations()),
+                two_electrons,
             )
             total = density if total is None else total + density
         assert total

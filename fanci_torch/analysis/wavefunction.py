@@ -3,6 +3,7 @@
 import copy
 import math
 import os
+import typing
 import warnings
 from functools import cached_property
 from typing import Any
@@ -18,9 +19,10 @@ from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.errors import IncompatibleError, InputError, require_choice, require_int
 from fanci_torch.evaluation.parameters import cast, model_dtype
+from fanci_torch.evaluation.protocols import is_linear, projection_space
 from fanci_torch.files import write_whole
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.losses.base import Objective, Problem
+from fanci_torch.losses.base import ListedObjective, Objective, Problem
 from fanci_torch.losses.residual import Residual, restore_equations
 from fanci_torch.losses.response import density_of
 from fanci_torch.losses.states import as_model, pyscf_strings
@@ -54,38 +56,38 @@ class Wavefunction:
         response: bool = True,
         n_samples: int | None = None,
     ) -> None:
-        self._given, self._recorded = ham, None
-        self._result: dict[str, Any] = {}
+        self.given, self.recorded = ham, None
+        self.result: dict[str, Any] = {}
         self._equations: dict[str, Any] | None = None
         if isinstance(source, Result):
-            model, self._given = source.model, source.hamiltonian
-            self._result, self._equations = source.to_dict(), source._equations
+            model, self.given = source.model, source.hamiltonian
+            self.result, self._equations = source.to_dict(), source.equations
         elif isinstance(source, Ansatz):
             model = source
         elif isinstance(source, str | os.PathLike):
             checkpoint = Checkpoint(source)
-            model, self._recorded = checkpoint.model(), checkpoint.hamiltonian
-            self._result, self._equations = checkpoint.contents["result"], checkpoint.contents["equations"]
+            model, self.recorded = checkpoint.model(), checkpoint.hamiltonian
+            self.result, self._equations = checkpoint.contents["result"], checkpoint.contents["equations"]
         else:
             raise InputError(f"Wavefunction takes a result, a checkpoint's path or a model, not {source!r}.")
         self.model = copy.deepcopy(model).to(CPU)
         cast(self.model, torch.promote_types(model_dtype(model), torch.float64))
-        is_projected = self._result.get("energy_kind") == "projected"
-        self._uses_response = response and is_projected
-        is_large = self.model.support.estimate(self.model.sector) > _LISTED and not self.model.is_linear
+        is_projected = self.result.get("energy_kind") == "projected"
+        self.uses_response = response and is_projected
+        is_large = self.model.support.estimate(self.model.sector) > _LISTED and not is_linear(self.model)
         # Chains barely move on the peaked states that projected equations describe.
-        self._is_truncated = is_large and is_projected and n_samples is None
+        self.is_truncated = is_large and is_projected and n_samples is None
         default = 4096 if is_large and not is_projected else None
         self.n_samples = default if n_samples is None else require_int("n_samples", n_samples, 2)
 
     @cached_property
     def hamiltonian(self) -> Hamiltonian:
         """H in the run's final orbitals."""
-        ham = self._given
-        if self._recorded:
-            ham = self._recorded.adopt(ham) if ham else self._recorded.build()
+        ham = self.given
+        if self.recorded:
+            ham = self.recorded.adopt(ham) if ham else self.recorded.build()
         if ham is None or not ham.sector.reference.equal(self.model.sector.reference):
-            cause = "The given Hamiltonian is not the model's" if self._given else "This needs the integrals"
+            cause = "The given Hamiltonian is not the model's" if self.given else "This needs the integrals"
             raise IncompatibleError(f"{cause}.\nPass the run's own as ham, or to fanci-inspect as --fcidump.")
         return ham
 
@@ -93,41 +95,44 @@ class Wavefunction:
     def _state(self) -> ListedState | SampledState:
         if self.n_samples:
             return SampledState(self.model, self.n_samples)
-        return ListedState(self.model, self._projection.determinants if self._is_truncated else None)
+        return ListedState(self.model, self._reached if self.is_truncated else None)
 
-    def _listed(self, purpose: str) -> ListedState:
-        if self._is_truncated or not isinstance(self._state, ListedState):
-            kind = "is too large to list" if self._is_truncated else "is sampled"
+    def listed(self, purpose: str) -> ListedState:
+        if self.is_truncated or not isinstance(self._state, ListedState):
+            kind = "is too large to list" if self.is_truncated else "is sampled"
             raise IncompatibleError(
                 f"{purpose} needs every determinant, and this state {kind}.\nTrain the energy with space=selected."
             )
         return self._state
 
-    @cached_property
-    def _projection(self) -> Objective:
+    @property
+    def _reached(self) -> BitSet:
+        return typing.cast(ListedObjective, self._projection(ListedObjective)).determinants
+
+    def _projection(self, needs: type[Objective]) -> Objective:
         model, ham = self.model, self.hamiltonian
         if self._equations:
-            return restore_equations(self._equations, model, ham, DEFAULT_BUDGET)
+            return restore_equations(self._equations, model, ham, needs)
         # Format version 1 does not say which equations were solved, so the default ones are tried.
-        return Residual().bind(Problem(model, ham, model.projection_space() or model.support, DEFAULT_BUDGET))
+        return Residual().bind(Problem(model, ham, projection_space(model) or model.support, DEFAULT_BUDGET))
 
     @cached_property
     def _density(self) -> Density:
-        if not self._uses_response:
+        if not self.uses_response:
             return self._state.density
-        ham, density = self.hamiltonian, density_of(self._projection)
-        if not self._equations and abs(density.expectation(ham) - self._result["energy"]) > 1e-6:
+        ham, density = self.hamiltonian, density_of(self._projection(Objective))
+        if not self._equations and abs(density.expectation(ham) - self.result["energy"]) > 1e-6:
             raise IncompatibleError(
                 "The checkpoint does not record its projected equations, and they were not the default ones.\n"
                 "Run it again from ansatz.init_from, or use response=False."
             )
-        if not self._result["converged"]:
+        if not self.result["converged"]:
             warnings.warn("The projected equations did not converge, so their response means little.", stacklevel=4)
         return density
 
     @property
     def _one_body(self) -> Tensor:
-        return self._density.one_body if self._uses_response else self._state.one_body
+        return self._density.one_body if self.uses_response else self._state.one_body
 
     def rdm1s(self) -> np.ndarray:
         """(2, K, K): <a†_q a_p> for each spin."""
@@ -150,9 +155,9 @@ class Wavefunction:
 
     @property
     def _is_unrestricted(self) -> bool:
-        if self._recorded:
-            return self._recorded.is_unrestricted
-        return self._given is not None and not self._given.is_restricted
+        if self.recorded:
+            return self.recorded.is_unrestricted
+        return self.given is not None and not self.given.is_restricted
 
     def _require_common_orbitals(self) -> None:
         if self._is_unrestricted:
@@ -173,7 +178,7 @@ class Wavefunction:
 
     def nuclear_gradient(self) -> np.ndarray:
         """(atoms, 3), in Hartree per bohr, for a run whose orbitals are optimised."""
-        if self._result.get("energy_kind") == "projected" and not self._uses_response:
+        if self.result.get("energy_kind") == "projected" and not self.uses_response:
             raise IncompatibleError("The gradient of a projected energy needs its response.\nUse response=True.")
         return molecular.nuclear_gradient(self.hamiltonian, self._density)
 
@@ -181,13 +186,13 @@ class Wavefunction:
         """<S²>."""
         sector = self.model.sector
         operator = Hamiltonian.of(excess_spin(sector, self.hamiltonian if self._is_unrestricted else None))
-        excess = self._density.expectation(operator) if self._uses_response else self._state.moments(operator)[0]
+        excess = self._density.expectation(operator) if self.uses_response else self._state.moments(operator)[0]
         least = abs(sector.n_alpha - sector.n_beta) / 2
         return least * (least + 1) + excess
 
     def variance(self) -> float:
         """<H²> - <H>² of the state itself, which is 0 for an eigenstate."""
-        state = self._listed("The variance") if self._is_truncated else self._state
+        state = self.listed("The variance") if self.is_truncated else self._state
         return state.moments(self.hamiltonian)[1]
 
     def leading_determinants(self, count: int = 10) -> list[tuple[str, complex]]:
@@ -211,7 +216,7 @@ class Wavefunction:
 
     def mutual_information(self) -> np.ndarray:
         """(K, K): s_p + s_q - s_pq in nats, where s is the von Neumann entropy of those spatial orbitals."""
-        state = self._listed("The mutual information")
+        state = self.listed("The mutual information")
         return entanglement.mutual_information(state.rows, state.values).numpy()
 
     def overlap(self, other: "Wavefunction | Result | Ansatz | str | os.PathLike[str]") -> complex:
@@ -222,20 +227,20 @@ class Wavefunction:
             raise IncompatibleError(
                 "The two states are in different orbitals.\nTrain one with system.orbitals=OTHER_CHECKPOINT."
             )
-        own, theirs = self._listed("An overlap"), other._listed("An overlap")
+        own, theirs = self.listed("An overlap"), other.listed("An overlap")
         where = theirs.rows.find(own.rows.bits)
         return (own.values.conj() * theirs.values[where])[where >= 0].sum().item()
 
     def _shares_orbitals(self, other: "Wavefunction") -> bool:
         """Taken on trust for a bare model."""
-        if not all(side._recorded or side._given for side in (self, other)):
+        if not all(side.recorded or side.given for side in (self, other)):
             return True
-        own = self._recorded or Recorded(record(self.hamiltonian), None, 0)
+        own = self.recorded or Recorded(record(self.hamiltonian), None, 0)
         return own.matches(other.hamiltonian)
 
     def ci_vector(self) -> np.ndarray:
         """The normalised state as PySCF's matrix (alpha strings, beta strings)."""
-        sector, state = self.model.sector, self._listed("A CI vector")
+        sector, state = self.model.sector, self.listed("A CI vector")
         counts = sector.n_alpha, sector.n_beta
         shape = [math.comb(sector.n_orbitals, count) for count in counts]
         require_memory(16 * math.prod(shape), "The CI vector", "Use leading_determinants, or call the model.")

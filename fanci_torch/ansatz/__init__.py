@@ -1,10 +1,10 @@
 """Wavefunction forms: modules that map a determinant to its overlap."""
 
-from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.base import Ansatz, Product, Sum
 from fanci_torch.ansatz.cc import CC
 from fanci_torch.ansatz.ci import CI
-from fanci_torch.ansatz.combinators import Fragments, Product, Sum
 from fanci_torch.ansatz.correlators import RBM, Jastrow, Network
+from fanci_torch.ansatz.fragments import Fragments
 from fanci_torch.ansatz.geminals import APG, APIG, AP1roG, APsetG
 from fanci_torch.ansatz.minors import AGP, HF, APr2G, DetRatio
 from fanci_torch.ansatz.mlp import MLP

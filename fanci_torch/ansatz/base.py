@@ -1,53 +1,45 @@
-"""The base class: a function from a Slater determinant to its overlap."""
+"""The base class, and the products and sums that `*` and `+` make of it."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+import functools
+import math
+import operator
+from collections import Counter
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from fanci_torch.description import Described, same_form
-from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space
-from fanci_torch.determinants.string_spaces import Full
-from fanci_torch.errors import InputError, require_real
+from fanci_torch.errors import IncompatibleError, InputError
 from fanci_torch.evaluation.amplitudes import Amplitudes
-from fanci_torch.evaluation.jacobian import Jacobian, autograd_jacobian, evaluate_each
-from fanci_torch.memory import CPU, DEFAULT_BUDGET
+from fanci_torch.evaluation.factored import Jacobian, dense, scale_rows
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.parameters import device_of, unify
+from fanci_torch.evaluation.protocols import (
+    Copies,
+    HasJacobian,
+    HasLinearBlocks,
+    Linear,
+    LinearBlock,
+    assign,
+    copy_into,
+    is_linear,
+    jacobian_cost,
+    linear_blocks,
+)
+from fanci_torch.memory import DEFAULT_BUDGET
 
 
-class Ansatz(Described, nn.Module):
+class Ansatz(Model):
     """|Ψ> = Σ_{m ∈ S} f(m) |m>. A subclass defines f in `overlap`; calling the model gives <m|Ψ>.
 
-    `a * b` and `a + b` multiply and add overlaps.
-
-    A built-in ansatz splits `overlap` in two instead, so that its integer work is done once for a set of
-    determinants: `plan(occ)`, then `evaluate(plan)` and `jacobian(plan)` at each step.
+    `a * b` and `a + b` multiply and add overlaps. The classes of `ft.protocols` offer faster ways.
     """
-
-    # Whether `plan_each` and `evaluate_each` work, so that a network can supply the parameters.
-    _takes_parameters_per_determinant = False
-
-    def __init__(self, sector: Sector) -> None:
-        super().__init__()
-        if not isinstance(sector, Sector):
-            raise InputError(f"An ansatz is built from ham.sector, not from a {type(sector).__name__}.")
-        self.sector = sector
-        # The space of the last variational training, outside which the state is cut off.
-        self.training_cutoff: Space = Full()
-        # By parameter name, the elements that `freeze` holds fixed.
-        self.frozen_masks: dict[str, Tensor] = {}
-
-    def overlap(self, occ: Tensor) -> Tensor:
-        """(n,): f for the rows of `occ` (n, 2K), int64 zeros and ones, which all lie in S."""
-        if type(self).evaluate is Ansatz.evaluate:
-            raise NotImplementedError(f"{type(self).__name__} must define overlap(self, occ).")
-        return self.evaluate(self.plan(occ.bool()))
 
     def forward(self, occ: Tensor) -> Tensor:
         """(...,): <m|Ψ> for occupations (..., 2K); exactly 0 outside S."""
-        occ = torch.as_tensor(occ, device=self._device)
+        occ = torch.as_tensor(occ, device=device_of(self))
         width = self.sector.n_spin_orbitals
         if occ.shape[-1:] != (width,):
             raise InputError(f"Occupations must have shape (..., {width}), alpha then beta, not {tuple(occ.shape)}.")
@@ -55,181 +47,140 @@ class Ansatz(Described, nn.Module):
             raise InputError("Occupations must be 0 or 1: give alpha and beta orbitals separately.")
         return Amplitudes(self, occ.reshape(-1, width).bool(), DEFAULT_BUDGET)().reshape(occ.shape[:-1])
 
-    @property
-    def support(self) -> Space:
-        """S: the model is exactly 0 outside this space."""
-        return self.formula_support() & self.training_cutoff
-
-    def freeze(self, *names: str, where: Tensor | Sequence[bool] | None = None) -> Self:
-        """Hold the named parameters or parts fixed in training; with no name, the whole model.
-
-        `where`, which broadcasts to each such parameter, picks single elements. `unfreeze` undoes it all.
-        """
-        known = dict(self.named_parameters(remove_duplicate=False))
-        for name in names or [""]:
-            chosen = [key for key in known if f"{key}.".startswith(f"{name}.".lstrip("."))]
-            if name and not chosen:
-                raise InputError(f"{self.display_name} has no parameter or part {name}.\nIt has {', '.join(known)}.")
-            for key in chosen:
-                if where is None:
-                    known[key].requires_grad_(False)
-                else:
-                    self.frozen_masks[key] = _broadcast(where, key, known[key]) | self.frozen_masks.get(key, False)
-        return self
-
-    def unfreeze(self) -> Self:
-        for part in self.modules():
-            if isinstance(part, Ansatz):
-                part.frozen_masks.clear()
-        return self.requires_grad_(True)
-
     def __mul__(self, other: "Ansatz") -> "Ansatz":
-        from fanci_torch.ansatz.combinators import Product
-
         return Product(self, other) if isinstance(other, Ansatz) else NotImplemented
 
     def __add__(self, other: "Ansatz") -> "Ansatz":
-        from fanci_torch.ansatz.combinators import Sum
-
         return Sum(self, other) if isinstance(other, Ansatz) else NotImplemented
 
-    def formula_support(self) -> Space:
-        """Where f can be non-zero."""
-        return Full()
+
+class Combination(Ansatz, HasJacobian, HasLinearBlocks, Copies):
+    """Holds its `parts` as children, named by keyword or numbered, and shares their parameters.
+
+    The parts move to one device, a GPU if any is on one, and to the widest of their types.
+    """
+
+    symbol: str
+
+    def __init__(self, *parts: Ansatz, **named: Ansatz) -> None:
+        children = {str(index): part for index, part in enumerate(parts)} | named
+        if not children or not all(isinstance(part, Ansatz) for part in children.values()):
+            raise InputError(f"{type(self).__name__} takes one or more ansätze, not {children}.")
+        super().__init__(self.joint_sector([part.sector for part in children.values()]))
+        self.parts = tuple(children.values())
+        for name, part in children.items():
+            if hasattr(self, name):
+                raise InputError(f"A part cannot be called {name}. Choose another name.")
+            self.add_module(name, part)
+        unify(self)
+        self.jacobian_cost = max(map(jacobian_cost, self.parts))
+        self.is_network = any(part.is_network for part in self.parts)
+
+    def joint_sector(self, sectors: list[Sector]) -> Sector:
+        for sector in sectors:
+            if sector != sectors[0]:
+                raise IncompatibleError(
+                    f"The parts belong to different sectors: {sectors[0]}, and {sector}.\n"
+                    "Build them all from one ham.sector."
+                )
+        return sectors[0]
 
     def plan(self, occ: Tensor) -> Any:
-        return occ.long()
-
-    def evaluate(self, plan: Any) -> Tensor:
-        values = self.overlap(plan)
-        if values.shape != plan.shape[:1]:
-            raise InputError(
-                f"{self.display_name}.overlap must return one number for each determinant, shape "
-                f"({len(plan)},), not {tuple(values.shape)}."
-            )
-        return values
-
-    def plan_each(self, occ: Tensor) -> Any:
-        return self.plan(occ)
-
-    def evaluate_each(self, plan: Any, tensors: list[Tensor]) -> Tensor:
-        """(n,), with `tensors` (n, ...) in place of the parameters."""
-        return evaluate_each(self, plan, tensors)
-
-    @property
-    def is_network(self) -> bool:
-        """Whether this is a network that SR trains best."""
-        return False
-
-    def jacobian(self, plan: Any) -> Jacobian:
-        return autograd_jacobian(self, plan)
+        # The caller has already cut `occ` to a chunk that fits.
+        return [Amplitudes(part, occ) for part in self.parts]
 
     def bytes_per_determinant(self) -> int:
-        """About what one determinant takes in a forward and backward pass; it sets the size of chunks."""
-        return 256 * self.sector.n_spin_orbitals
+        return sum(part.bytes_per_determinant() for part in self.parts)
 
-    def jacobian_cost(self) -> int:
-        """About how many times dearer the Jacobian is than Gauss-Newton's own matrix products."""
-        return 1
+    def _shared_parameters(self) -> set[Tensor]:
+        uses = Counter(parameter for part in self.parts for parameter in part.parameters())
+        return {parameter for parameter, count in uses.items() if count > 1}
 
-    def projection_space(self) -> Space | None:
-        """For an ansatz that is solved by projection: the space with one equation for each parameter."""
-        return None
+    def linear_blocks(self) -> list[LinearBlock]:
+        shared = self._shared_parameters()
+        return [block for part in self.parts for block in linear_blocks(part) if block.parameter not in shared]
 
-    def leading_terms(self) -> "LeadingTerms | None":
-        return None
-
-    def linear_blocks(self) -> list["Block"]:
-        """Groups of parameters in each of which f is linear, up to a constant."""
-        return []
-
-    def copy_from(self, source: "Ansatz") -> bool:
-        """Become `source` exactly, if this ansatz contains that one; both have the same electrons and orbitals."""
-        if not same_form(self, source):
+    def copy_from(self, source: Model) -> bool:
+        if not (isinstance(source, type(self)) and len(source.parts) == len(self.parts)):
             return False
-        self.load_state_dict(source.state_dict())
-        return True
-
-    @torch.no_grad()
-    def _normalise_start(self, linear: Tensor) -> None:
-        """Scale `linear`, a view of parameters that f is proportional to, so that the reference has overlap 1."""
-        overlap = self(self.sector.reference)
-        if overlap != 0:
-            linear /= overlap
-
-    @torch.no_grad()
-    def _point_start_upwards(self, leading: Tensor) -> None:
-        """Give `leading`, a view of parameters, the sign that makes the reference's overlap positive.
-
-        Otherwise two starts could cancel in a sum.
-        """
-        if self(self.sector.reference) < 0:
-            leading.neg_()
-
-    def as_exponential(self) -> "Expansion | None":
-        """The state as the exponential of a sum of operators, if it is one."""
-        return None
-
-    def as_product(self) -> "Expansion | None":
-        """The state as a product of sums of operators, if it is one."""
-        return None
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the model can take any vector over S, by `assign`."""
-        return False
-
-    def assign(self, occ: Tensor, values: Tensor) -> None:
-        """Make the overlaps of `occ` equal `values` where S allows, and all others 0."""
-        raise NotImplementedError
+        pairs = zip(self.parts, source.parts, strict=True)
+        return all(
+            own.sector.parent_orbitals == other.sector.parent_orbitals and copy_into(own, other) for own, other in pairs
+        )
 
     @property
     def display_name(self) -> str:
-        return type(self).__name__
+        names = [f"({part.display_name})" if hasattr(part, "symbol") else part.display_name for part in self.parts]
+        return f" {self.symbol} ".join(names)
+
+
+class Product(Combination):
+    """f(m) = Π f_k(m). S is the intersection of the factors'."""
+
+    symbol = "*"
+
+    def formula_support(self) -> Space:
+        return functools.reduce(operator.and_, [part.support for part in self.parts])
+
+    def evaluate(self, plan: list[Amplitudes]) -> Tensor:
+        return product_of(plan)
+
+    def jacobian(self, plan: list[Amplitudes]) -> Jacobian:
+        return product_jacobian(plan, 1)
+
+    def copy_from(self, source: Model) -> bool:
+        """A source that is no product goes into the first factor that contains it."""
+        if isinstance(source, Product):
+            return super().copy_from(source)
+        return any(copy_into(part, source) for part in self.parts)
+
+
+class Sum(Combination, Linear):
+    """f(m) = Σ f_k(m). S is the union of the terms'."""
+
+    symbol = "+"
+
+    def formula_support(self) -> Space:
+        return functools.reduce(operator.or_, [part.support for part in self.parts])
+
+    def evaluate(self, plan: list[Amplitudes]) -> Tensor:
+        return functools.reduce(operator.add, [term() for term in plan])
+
+    def jacobian(self, plan: list[Amplitudes]) -> Jacobian:
+        return _add([term.blocks() for term in plan])
 
     @property
-    def _device(self) -> torch.device:
-        return next((tensor.device for tensor in (*self.parameters(), *self.buffers())), CPU)
+    def is_linear(self) -> bool:
+        return all(map(is_linear, self.parts)) and not (self.frozen_masks or self._shared_parameters())
+
+    def assign(self, occ: Tensor, values: Tensor) -> None:
+        for part in self.parts:
+            assign(part, occ, values)
+            values = values * ~part.support.contains(self.sector, occ)
 
 
-class Expansion(NamedTuple):
-    """Terms in which one ansatz can copy another: exp(Σ_k w[k] O_k), or Π_p Σ_k w[p, k] O_k, on the vacuum."""
-
-    table: OperatorTable
-    weights: Tensor
+def product_of(factors: list[Amplitudes]) -> Tensor:
+    return functools.reduce(operator.mul, [factor() for factor in factors])
 
 
-class Block(NamedTuple):
-    """The elements `span` of the flattened `parameter`."""
-
-    parameter: nn.Parameter
-    span: slice = slice(None)
-
-
-def row_blocks(parameter: nn.Parameter) -> list[Block]:
-    width = parameter.shape[1:].numel()
-    return [Block(parameter, slice(row * width, (row + 1) * width)) for row in range(len(parameter))]
-
-
-class LeadingTerms(NamedTuple):
-    """To first order, element k of `parameter` is sign[k] times the overlap of the determinant occ[k]."""
-
-    parameter: nn.Parameter
-    occ: Tensor
-    sign: Tensor
+def product_jacobian(factors: list[Amplitudes], sign: Tensor | int) -> Jacobian:
+    values = [factor().detach() for factor in factors]
+    others = [
+        math.prod(values[:k] + values[k + 1 :], start=sign * torch.ones_like(values[k].real))
+        for k in range(len(factors))
+    ]
+    return _add(
+        [
+            {p: scale_rows(block, rest) for p, block in f.blocks().items()}
+            for f, rest in zip(factors, others, strict=True)
+        ]
+    )
 
 
-def noisy_parameter(start: Tensor, noise: float) -> nn.Parameter:
-    """`start` in float64, plus Gaussian noise from torch's global generator."""
-    start, noise = start.double(), require_real("noise", noise, 0)
-    return nn.Parameter(start + noise * torch.randn_like(start) if noise else start)
-
-
-def _broadcast(where: Tensor | Sequence[bool], name: str, parameter: Tensor) -> Tensor:
-    mask = torch.as_tensor(where, device=CPU)
-    try:
-        if mask.dtype == torch.bool:
-            return mask.expand(parameter.shape)
-    except RuntimeError:
-        pass
-    raise InputError(f"where must be booleans that fit {name}, whose shape is {tuple(parameter.shape)}.")
+def _add(jacobians: list[Jacobian]) -> Jacobian:
+    """A parameter that several parts share gets the sum of their derivatives."""
+    total: Jacobian = {}
+    for jacobian in jacobians:
+        for parameter, block in jacobian.items():
+            total[parameter] = dense(total[parameter]) + dense(block) if parameter in total else block
+    return total

@@ -4,35 +4,35 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import Ansatz, Expansion, LeadingTerms
-from fanci_torch.ansatz.operator_built import OperatorBuilt, reference_partition, start_weights
+from fanci_torch.ansatz.operator_built import OperatorBuilt, reference_partition
+from fanci_torch.ansatz.starts import point_start_upwards, start_weights
 from fanci_torch.determinants.bits import count_ones
 from fanci_torch.determinants.derived_spaces import flip_spins
-from fanci_torch.determinants.explicit import Explicit
 from fanci_torch.determinants.operator_sets import Excitations, Operators, tabulate, whole_numbers
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space
 from fanci_torch.determinants.string_spaces import ExcitationRanks
 from fanci_torch.errors import InputError, require_choice
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.protocols import Expansion, HasLeadingTerms, LeadingTerms, as_exponential
 from fanci_torch.kernels.planning import plan_exponential
 from fanci_torch.kernels.recursion import Recursion
 
 
-class Exponential(OperatorBuilt):
+class Exponential(OperatorBuilt, HasLeadingTerms):
     """exp(Σ_k w_k O_k) on the operators' vacuum."""
 
     def as_exponential(self) -> Expansion:
-        return Expansion(self.spin_orbital_table(), self._weights.flatten())
+        return Expansion(self.spin_orbital_table(), self.weights.flatten())
 
-    def copy_from(self, source: Ansatz) -> bool:
-        return self._adopt(source.as_exponential())
+    def copy_from(self, source: Model) -> bool:
+        return self.adopt(as_exponential(source))
 
     def leading_terms(self) -> LeadingTerms | None:
-        return self._leading_determinants and LeadingTerms(self._weights, *self._leading_determinants)
+        return self._leading_determinants and LeadingTerms(self.weights, *self._leading_determinants)
 
     @cached_property
     def _leading_determinants(self) -> tuple[Tensor, Tensor] | None:
@@ -42,15 +42,6 @@ class Exponential(OperatorBuilt):
         keeps_electrons = ((alpha == self.sector.n_alpha) & (beta == self.sector.n_beta)).all()
         is_on_reference = table.vacuum.equal(self.sector.reference.bool())
         return (occ, sign) if keeps_electrons and is_on_reference else None
-
-    def projection_space(self) -> Space | None:
-        terms = self.leading_terms()
-        if terms is None:
-            return None
-        # A frozen amplitude has no equation.
-        frozen = [mask.flatten() for mask in self.frozen_masks.values()]
-        occ = terms.occ[~frozen[0]] if frozen else terms.occ
-        return Explicit(torch.cat([self.sector.reference[None].bool(), occ]))
 
 
 class CC(Exponential):
@@ -82,14 +73,14 @@ class CC(Exponential):
         # The identity would only scale the state, and an even state has no term with an odd operator.
         is_odd_state = bool((sector.reference != table.vacuum).sum() % 2)
         flips = table.flips[(table.sizes > 0) & ((table.sizes % 2 == 0) | is_odd_state)]
-        self._table = OperatorTable(flips, table.vacuum, blockers=_blockers(flips, table.vacuum, exclusive))
-        builders = reference_partition("CC", self._table, sector, max_odd=1)
+        self.table = OperatorTable(flips, table.vacuum, blockers=_blockers(flips, table.vacuum, exclusive))
+        builders = reference_partition("CC", self.table, sector, max_odd=1)
         self.amplitudes = start_weights([len(flips)], builders, noise)
         if builders:
-            self._point_start_upwards(self.amplitudes.data[builders[0]])
+            point_start_upwards(self, self.amplitudes.data[builders[0]])
 
     def plan(self, occ: Tensor) -> Recursion:
-        return plan_exponential(self._table, occ)
+        return plan_exponential(self.table, occ)
 
     def edges_per_determinant(self) -> int:
         if self._ranks is None:
@@ -103,7 +94,7 @@ class CC(Exponential):
 
     @property
     def display_name(self) -> str:
-        if not self._ranks or self._ranks[-1] > 4 or self._table.blockers is not None:
+        if not self._ranks or self._ranks[-1] > 4 or self.table.blockers is not None:
             return "CC"
         return "CC" + "".join("SDTQ"[rank - 1] for rank in self._ranks)
 

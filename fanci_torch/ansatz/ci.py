@@ -3,17 +3,30 @@
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import Ansatz, Block, LeadingTerms, noisy_parameter
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.starts import noisy_parameter
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space, members
 from fanci_torch.determinants.string_spaces import Full
 from fanci_torch.errors import InputError
-from fanci_torch.evaluation.jacobian import Jacobian, holomorphic
+from fanci_torch.evaluation.amplitudes import overlaps
+from fanci_torch.evaluation.factored import Jacobian
+from fanci_torch.evaluation.jacobian import holomorphic
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.protocols import (
+    Copies,
+    HasJacobian,
+    HasLeadingTerms,
+    HasLinearBlocks,
+    LeadingTerms,
+    Linear,
+    LinearBlock,
+)
 from fanci_torch.memory import CPU
 
 
-class CI(Ansatz):
+class CI(Ansatz, HasJacobian, Linear, HasLinearBlocks, HasLeadingTerms, Copies):
     """f(m) = c_m for m in `space`, by default the full space.
 
     `coefficients` (n,) follow the rows of `space.occupations(sector)`. They start at the reference, or all
@@ -50,17 +63,13 @@ class CI(Ansatz):
     def bytes_per_determinant(self) -> int:
         return 64
 
-    @property
-    def is_linear(self) -> bool:
-        return self.coefficients.requires_grad and not self.frozen_masks
-
-    def linear_blocks(self) -> list[Block]:
-        return [Block(self.coefficients)]
+    def linear_blocks(self) -> list[LinearBlock]:
+        return [LinearBlock(self.coefficients)]
 
     @torch.no_grad()
-    def copy_from(self, source: Ansatz) -> bool:
+    def copy_from(self, source: Model) -> bool:
         """The part of any state within the space is also the best fit to it."""
-        values = source(self._members.occupations())
+        values = overlaps(source, self._members.occupations())
         if values.any():
             self.coefficients.copy_(values)
         return bool(values.any())
@@ -74,3 +83,6 @@ class CI(Ansatz):
     def leading_terms(self) -> LeadingTerms:
         occ = self._members.occupations()
         return LeadingTerms(self.coefficients, occ, occ.new_ones(len(occ), dtype=torch.int8))
+
+    def projection_space(self) -> None:
+        return None

@@ -7,15 +7,16 @@ from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.mlp import excitation_pattern
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError, require_int, require_real
-from fanci_torch.evaluation.factored import Factored
-from fanci_torch.evaluation.jacobian import Jacobian, holomorphic, layer_jacobian
+from fanci_torch.evaluation.factored import Factored, Jacobian
+from fanci_torch.evaluation.jacobian import holomorphic, layer_jacobian
 from fanci_torch.evaluation.parameters import model_dtype
+from fanci_torch.evaluation.protocols import HasJacobian, Planned
 from fanci_torch.kernels.cosh_grid import CoshGrid
 from fanci_torch.kernels.log_cosh import sum_log_cosh
 from fanci_torch.memory import CPU
 
 
-class Jastrow(Ansatz):
+class Jastrow(Ansatz, Planned):
     """f(m) = exp(Σ_{p≤q} J_pq x_p x_q), with x = m - reference. It is positive while J is real.
 
     `couplings` is the upper triangle of J by rows. f starts at exp(-decay × excitation rank).
@@ -36,11 +37,13 @@ class Jastrow(Ansatz):
         return ((change @ matrix.view(size, size)) * change).sum(1).exp()
 
 
-class RBM(Ansatz):
+class RBM(Ansatz, HasJacobian):
     """f(m) = exp(a·x) Π_j cosh(b_j + W_j·x) / cosh(b_j), with x = m - reference and `density` × 2K hidden units.
 
     A real one is positive, so it suits a factor or a sign-free model. `is_complex` gives it phases.
     """
+
+    is_network = True
 
     def __init__(
         self, sector: Sector, density: int = 2, is_complex: bool = False, decay: float = 0.0, noise: float = 0.05
@@ -77,10 +80,6 @@ class RBM(Ansatz):
 
     def bytes_per_determinant(self) -> int:
         return 64 * self.hidden.out_features
-
-    @property
-    def is_network(self) -> bool:
-        return True
 
 
 class Network(Ansatz):

@@ -7,16 +7,20 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import Expansion, noisy_parameter
 from fanci_torch.ansatz.cc import Exponential
 from fanci_torch.ansatz.quasiparticles import FactorProduct, Quasiparticle
+from fanci_torch.ansatz.starts import noisy_parameter
 from fanci_torch.determinants.operator_sets import Creators, Listed
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.strings import spin_orbitals
 from fanci_torch.errors import IncompatibleError
+from fanci_torch.evaluation.parameters import RealParameters
+from fanci_torch.evaluation.protocols import Expansion
 from fanci_torch.kernels.planning import plan_exponential, plan_product
 from fanci_torch.kernels.recursion import Recursion
+from fanci_torch.losses.base import HasClosedForm, Loss, Objective, Problem
+from fanci_torch.losses.closed_forms.pairs import PairEquations
 from fanci_torch.memory import CPU
 
 
@@ -46,22 +50,22 @@ class APIG(FactorProduct):
     def __init__(self, sector: Sector, noise: float = 0.02) -> None:
         super().__init__(sector)
         filled = closed_shells(sector, "APIG")
-        self._table = OperatorTable(_orbitals(sector), torch.zeros_like(filled), fermionic=False)
-        self.coefficients = self._start(filled.nonzero()[:, 0].tolist(), noise)
+        self.table = OperatorTable(_orbitals(sector), torch.zeros_like(filled), fermionic=False)
+        self.coefficients = self.start(filled.nonzero()[:, 0].tolist(), noise)
         self.coefficients.data[:1] *= pair_sign(sector)
 
     def spin_orbital_table(self) -> OperatorTable:
         return pair_creators(self.sector)
 
     def plan(self, occ: Tensor) -> Recursion:
-        plan = plan_product(self._table, range(self.sector.n_alpha), occ[:, : self.sector.n_orbitals])
+        plan = plan_product(self.table, range(self.sector.n_alpha), occ[:, : self.sector.n_orbitals])
         return Recursion(plan.levels, plan.output, plan.sign * pair_sign(self.sector))
 
     def edges_per_determinant(self) -> int:
         return 4 * self.sector.n_alpha
 
 
-class AP1roG(Exponential):
+class AP1roG(Exponential, HasClosedForm):
     """|Ψ> = exp(Σ_ia c[i, a] P†_a P_i) |reference>, with P†_a = a†_aα a†_aβ.
 
     This is APIG with the identity in the reference's columns. `coefficients` (occupied, virtual) start at 0.
@@ -70,21 +74,26 @@ class AP1roG(Exponential):
     def __init__(self, sector: Sector, noise: float = 0.0) -> None:
         super().__init__(sector)
         filled, orbital = closed_shells(sector, "AP1roG"), _orbitals(sector)
-        self._table = OperatorTable((orbital[filled, None] | orbital[~filled]).flatten(0, 1), filled, fermionic=False)
+        self.table = OperatorTable((orbital[filled, None] | orbital[~filled]).flatten(0, 1), filled, fermionic=False)
         start = torch.zeros(sector.n_alpha, sector.n_orbitals - sector.n_alpha, device=CPU)
         self.coefficients = noisy_parameter(start, noise)
 
     def spin_orbital_table(self) -> OperatorTable:
-        return OperatorTable(self._table.flips.repeat(1, 2), self._table.vacuum.repeat(2))
+        return OperatorTable(self.table.flips.repeat(1, 2), self.table.vacuum.repeat(2))
 
     def plan(self, occ: Tensor) -> Recursion:
-        return plan_exponential(self._table, occ[:, : self.sector.n_orbitals])
+        return plan_exponential(self.table, occ[:, : self.sector.n_orbitals])
 
     def edges_per_determinant(self) -> int:
         return self.sector.n_alpha
 
+    def closed_form(self, loss: Loss, problem: Problem) -> Objective | None:
+        alpha, beta = self.sector.irrep_labels().chunk(2)
+        applies = loss.is_plain_projection and problem.is_square and alpha.equal(beta) and not self.frozen_masks
+        return PairEquations(problem, self.coefficients) if applies and len(RealParameters(self)) else None
+
     def as_product(self) -> Expansion:
-        filled = self._table.vacuum
+        filled = self.table.vacuum
         geminals = _orbitals(self.sector)[filled].to(self.coefficients)
         geminals[:, ~filled.to(geminals.device)] = self.coefficients.detach()
         geminals[:1] *= pair_sign(self.sector)

@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor, nn
 
-from fanci_torch.ansatz.base import Ansatz, Expansion, noisy_parameter
+from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.geminals import closed_shells, count_pairs, pair_creators, pair_sign
-from fanci_torch.ansatz.operator_built import reference_partition, start_weights
+from fanci_torch.ansatz.operator_built import reference_partition
+from fanci_torch.ansatz.starts import noisy_parameter, normalise_start, point_start_upwards, start_weights
 from fanci_torch.determinants.bits import positions
 from fanci_torch.determinants.operator_sets import Creators, Spelling, tabulate
 from fanci_torch.determinants.sector import Sector
@@ -15,15 +16,16 @@ from fanci_torch.determinants.seniority import Seniority
 from fanci_torch.determinants.space import Space
 from fanci_torch.determinants.string_spaces import Full
 from fanci_torch.errors import require_choice, require_int
+from fanci_torch.evaluation.jacobian import evaluate_each
+from fanci_torch.evaluation.protocols import Expansion, HasExpansion, PerDeterminant
 from fanci_torch.kernels.elimination import minors, pfaffian_minors
 from fanci_torch.memory import CPU
 
 
-class _OfMinors(Ansatz):
+class _OfMinors(Ansatz, PerDeterminant, HasExpansion):
     """The plan lists each determinant's occupied spin orbitals, or its pairs if `_is_paired`."""
 
     _is_paired = False
-    _takes_parameters_per_determinant = True
 
     @property
     def _size(self) -> int:
@@ -34,6 +36,9 @@ class _OfMinors(Ansatz):
 
     def plan(self, occ: Tensor) -> Tensor:
         return positions(occ.chunk(2, dim=1)[0] if self._is_paired else occ, self._size)
+
+    def evaluate_each(self, plan: Tensor, tensors: list[Tensor]) -> Tensor:
+        return evaluate_each(self, plan, tensors)
 
     def bytes_per_determinant(self) -> int:
         # The backward pass keeps every step of the elimination.
@@ -84,29 +89,29 @@ class AGP(_OfMinors):
     def __init__(self, sector: Sector, noise: float = 0.02) -> None:
         super().__init__(sector)
         count_pairs(sector, "AGP")
-        self._table = tabulate(Creators((2,)), sector)
+        self.table = tabulate(Creators((2,)), sector)
         self._places: Tensor
-        first, second = positions(self._table.flips, 2).unbind(1)
+        first, second = positions(self.table.flips, 2).unbind(1)
         self.register_buffer("_places", first * sector.n_spin_orbitals + second, persistent=False)
-        builders = reference_partition("AGP", self._table, sector)
-        self.coefficients = start_weights([len(self._table)], builders, noise)
+        builders = reference_partition("AGP", self.table, sector)
+        self.coefficients = start_weights([len(self.table)], builders, noise)
         if builders:
-            self._point_start_upwards(self.coefficients.data[builders[0]])
+            point_start_upwards(self, self.coefficients.data[builders[0]])
 
     @property
     def operators(self) -> list[Spelling]:
-        return list(self._table.spelled())
+        return list(self.table.spelled())
 
     def evaluate(self, plan: Tensor) -> Tensor:
         return pfaffian_minors(self.coefficients, self._places, self.sector.n_spin_orbitals, plan)
 
     def as_exponential(self) -> Expansion:
-        return Expansion(self._table, self.coefficients)
+        return Expansion(self.table, self.coefficients)
 
     def as_product(self) -> Expansion:
         count = self._size // 2
         geminal = self.coefficients * math.exp(-math.lgamma(count + 1) / max(1, count))
-        return Expansion(self._table, geminal.expand(count, -1))
+        return Expansion(self.table, geminal.expand(count, -1))
 
 
 class APr2G(_OfMinors):
@@ -127,7 +132,7 @@ class APr2G(_OfMinors):
         self.lambdas = nn.Parameter(self.epsilons.data[filled] - 0.25)
         self.zetas = noisy_parameter(torch.where(filled, -0.25, -0.05), noise)
         if sector.n_alpha:
-            self._normalise_start(self.zetas.data[int(filled.byte().argmax())])
+            normalise_start(self, self.zetas.data[int(filled.byte().argmax())])
 
     def evaluate(self, plan: Tensor) -> Tensor:
         cauchy = 1 / (self.lambdas[:, None] - self.epsilons)
@@ -156,7 +161,7 @@ class DetRatio(_OfMinors):
         others = [generic if k < denominator else tamed for k in range(numerator - 1)]
         self.numerators = nn.ParameterList([noisy_parameter(reference, noise), *(other.clone() for other in others)])
         self.denominators = nn.ParameterList(generic.clone() for _ in range(denominator))
-        self._normalise_start(self.numerators[0].data[:1])
+        normalise_start(self, self.numerators[0].data[:1])
 
     def evaluate(self, plan: Tensor) -> Tensor:
         values = [minors(matrix, plan) for matrix in (*self.numerators, *self.denominators)]

@@ -10,10 +10,11 @@ from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.bits import as_numbers
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError, require_int, require_real
+from fanci_torch.evaluation.protocols import Planned
 from fanci_torch.memory import CPU
 
 
-class MLP(Ansatz):
+class MLP(Ansatz, Planned):
     """f(m) = (1 + w·h(x) / 10) exp(u·x), with x = m - reference and h a stack of sine layers of widths `hidden`.
 
     The first factor can change sign, and the second spans the orders of magnitude between excitation ranks.

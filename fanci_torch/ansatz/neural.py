@@ -7,15 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fanci_torch.ansatz.base import Ansatz, noisy_parameter
+from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.mlp import excitation_pattern, layer_widths
+from fanci_torch.ansatz.starts import noisy_parameter
 from fanci_torch.ansatz.wrappers import Wrapper
 from fanci_torch.determinants.bits import positions
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space
 from fanci_torch.errors import IncompatibleError, require_int
-from fanci_torch.evaluation.factored import layer_factors
-from fanci_torch.evaluation.jacobian import Jacobian, holomorphic, layer_jacobian
+from fanci_torch.evaluation.factored import Jacobian, layer_factors
+from fanci_torch.evaluation.jacobian import holomorphic, layer_jacobian
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.parameters import unify
+from fanci_torch.evaluation.protocols import Copies, PerDeterminant, as_product, copy_into, copy_same_form
 from fanci_torch.kernels.lu import lu_determinant
 from fanci_torch.memory import CPU
 
@@ -27,9 +31,11 @@ class Neural(Wrapper):
     ends the stack, so that W has low rank. W starts at 0, so the hybrid starts exactly at `model`.
     """
 
+    model: Any
+
     def __init__(self, model: Ansatz, hidden: Sequence[int] = (64,), rank: int | None = None) -> None:
         super().__init__(model=model)
-        if not model._takes_parameters_per_determinant:
+        if not isinstance(model, PerDeterminant):
             raise IncompatibleError(
                 f"A network cannot supply the parameters of {model.display_name}.\n"
                 "Wrap an operator-built ansatz, a closed form, an MPS or a TPS, or multiply by an MLP instead."
@@ -48,7 +54,8 @@ class Neural(Wrapper):
             nn.init.uniform_(parameter, -bound, bound)
         for parameter in self.layers[-1].parameters():
             nn.init.zeros_(parameter)
-        self._width = sum(widths)
+        self._width, self.is_network = sum(widths), True
+        unify(self)
 
     def formula_support(self) -> Space:
         return self.model.support
@@ -85,23 +92,17 @@ class Neural(Wrapper):
     def linear_blocks(self) -> list[Any]:
         return []
 
-    @property
-    def is_network(self) -> bool:
-        return True
-
-    def copy_from(self, source: Ansatz) -> bool:
+    def copy_from(self, source: Model) -> bool:
         if isinstance(source, Neural):
-            return Ansatz.copy_from(self, source)
-        is_copied = self.model.copy_from(source)
+            return copy_same_form(self, source)
+        is_copied = copy_into(self.model, source)
         for parameter in self.layers[-1].parameters() if is_copied else []:
             nn.init.zeros_(parameter)
         return is_copied
 
 
-class _Determinants(Ansatz):
+class _Determinants(Ansatz, PerDeterminant, Copies):
     """f(m) = Σ_d det U_d[m, :], with `orbitals` (d, 2K, N) that may mix spins and irreps."""
-
-    _takes_parameters_per_determinant = True
 
     def __init__(self, sector: Sector, count: int, noise: float) -> None:
         super().__init__(sector)
@@ -120,8 +121,8 @@ class _Determinants(Ansatz):
         minors = tensors[0].gather(2, plan[:, None, :, None].expand(-1, count, -1, size))
         return lu_determinant(minors.flatten(0, 1)).view(-1, count).sum(1)
 
-    def copy_from(self, source: Ansatz) -> bool:
-        factors = source.as_product()
+    def copy_from(self, source: Model) -> bool:
+        factors = as_product(source)
         if factors is None or (factors.table.sizes != 1).any() or factors.table.vacuum.any():
             return False
         self.orbitals.copy_(factors.table.flips.T.to(factors.weights) @ factors.weights.T)

@@ -1,13 +1,11 @@
 """What the ansätze on the shared recursion have in common."""
 
 import math
-from abc import abstractmethod
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from fanci_torch.ansatz.base import Ansatz, Expansion, noisy_parameter
+from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.operator_sets import Spelling
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.partition import find_partition
@@ -16,17 +14,17 @@ from fanci_torch.determinants.seniority import Seniority
 from fanci_torch.determinants.space import Space
 from fanci_torch.determinants.string_spaces import Full
 from fanci_torch.errors import IncompatibleError
-from fanci_torch.evaluation.jacobian import Jacobian, holomorphic
+from fanci_torch.evaluation.factored import Jacobian
+from fanci_torch.evaluation.jacobian import holomorphic
+from fanci_torch.evaluation.protocols import Copies, Expansion, HasExpansion, HasJacobian, PerDeterminant
 from fanci_torch.kernels.recursion import Recursion
 from fanci_torch.kernels.unrolling import unrolled
-from fanci_torch.memory import CPU
 
 
-class OperatorBuilt(Ansatz):
-    """A subclass plans the recursion for its `_table`; the weights are its one parameter, flattened."""
+class OperatorBuilt(Ansatz, HasJacobian, PerDeterminant, HasExpansion, Copies):
+    """A subclass plans the recursion for its `table`; the weights are its one parameter, flattened."""
 
-    _table: OperatorTable
-    _takes_parameters_per_determinant = True
+    table: OperatorTable
 
     @property
     def operators(self) -> list[Spelling]:
@@ -34,30 +32,27 @@ class OperatorBuilt(Ansatz):
         return list(self.spin_orbital_table().spelled())
 
     def spin_orbital_table(self) -> OperatorTable:
-        return self._table
+        return self.table
 
     @property
-    def _weights(self) -> nn.Parameter:
+    def weights(self) -> nn.Parameter:
         (weights,) = self.parameters()
         return weights
 
     def formula_support(self) -> Space:
         return support_of(self.spin_orbital_table())
 
-    @abstractmethod
-    def plan(self, occ: Tensor) -> Recursion: ...
-
     def evaluate(self, plan: Recursion) -> Tensor:
-        return plan.evaluate(self._weights.flatten())
+        return plan.evaluate(self.weights.flatten())
 
     def plan_each(self, occ: Tensor) -> Recursion:
-        return unrolled(self.plan(occ), len(occ), self._weights.numel())
+        return unrolled(self.plan(occ), len(occ), self.weights.numel())
 
     def evaluate_each(self, plan: Recursion, tensors: list[Tensor]) -> Tensor:
         return plan.evaluate(tensors[0].flatten())
 
     def jacobian(self, plan: Recursion) -> Jacobian:
-        weights = self._weights
+        weights = self.weights
         return holomorphic(weights, plan.jacobian(weights.flatten())) if weights.requires_grad else {}
 
     def bytes_per_determinant(self) -> int:
@@ -67,22 +62,22 @@ class OperatorBuilt(Ansatz):
     def edges_per_determinant(self) -> int:
         """By default, the operators within a determinant, and three times that for its sub-determinants."""
         modes = self.sector.n_alpha + self.sector.n_beta
-        return 4 * sum(math.comb(modes, size) for size in self._table.sizes.unique().tolist())
+        return 4 * sum(math.comb(modes, size) for size in self.table.sizes.unique().tolist())
 
     @torch.no_grad()
-    def _adopt(self, expansion: Expansion | None) -> bool:
+    def adopt(self, expansion: Expansion | None) -> bool:
         """Take the weights of another ansatz of the same kind, if all its operators are here."""
         if expansion is None:
             return False
         own, (table, weights) = self.spin_orbital_table(), expansion
         columns = own.locate(table)
         shape = (*weights.shape[:-1], len(own))
-        if columns is None or math.prod(shape) != self._weights.numel():
+        if columns is None or math.prod(shape) != self.weights.numel():
             return False
         if not _same_blockers(own.blockers if own.blockers is None else own.blockers[columns], table.blockers):
             return False
         placed = weights.new_zeros(shape).index_copy_(-1, columns.to(weights.device), weights)
-        self._weights.copy_(placed.view(self._weights.shape))
+        self.weights.copy_(placed.view(self.weights.shape))
         return True
 
 
@@ -107,10 +102,3 @@ def reference_partition(
             f"{sector.n_beta} beta electrons{factors}.\nAdd operators of other sizes, or change their number."
         )
     return found
-
-
-def start_weights(shape: Sequence[int], ones: Sequence[int], noise: float) -> nn.Parameter:
-    """Noise, plus 1 at each of the flat indices `ones`."""
-    start = torch.zeros(tuple(shape), device=CPU)
-    start.view(-1)[list(ones)] = 1
-    return noisy_parameter(start, noise)

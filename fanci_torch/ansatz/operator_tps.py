@@ -4,15 +4,17 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.operator_built import reference_partition, support_of
+from fanci_torch.ansatz.starts import normalise_start
 from fanci_torch.ansatz.tensor_networks import TensorAnsatz, incoming_bonds, network_start
 from fanci_torch.determinants.operator_sets import Excitations, Operators, Spelling, tabulate
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space
 from fanci_torch.errors import IncompatibleError, require_int
-from fanci_torch.evaluation.jacobian import Jacobian, forward_jacobian, holomorphic
+from fanci_torch.evaluation.factored import Jacobian
+from fanci_torch.evaluation.jacobian import forward_jacobian, holomorphic
+from fanci_torch.evaluation.model import Model
 from fanci_torch.kernels.network import Graph, Network, graph_edges
 from fanci_torch.kernels.operator_chain import OperatorChain
 from fanci_torch.kernels.planning import plan_chain
@@ -48,29 +50,30 @@ class OperatorTPS(TensorAnsatz):
         super().__init__(sector)
         table = tabulate(operators or Excitations(), sector)
         # In lexicographic order the chain is done with one orbital after another, so it meets far fewer states.
-        self._table = OperatorTable(table.flips[table.sizes > 0].unique(dim=0).flip(0), table.vacuum)
-        count = len(self._table)
+        self.table = OperatorTable(table.flips[table.sizes > 0].unique(dim=0).flip(0), table.vacuum)
+        count = len(self.table)
         if not count:
             raise IncompatibleError("OperatorTPS has no operator to put a tensor on.\nUse a larger set or basis.")
         self.bond_dim, self.edges = require_int("bond_dim", bond_dim, 1), graph_edges(graph, count)
         self._network = None if self.edges == graph_edges("chain", count) else Network(self.edges, count, bond_dim)
         chain_shapes = [(bond_dim,) * ((k > 0) + (k < count - 1)) for k in range(count)]
-        builders = reference_partition("OperatorTPS", self._table, sector)
+        builders = reference_partition("OperatorTPS", self.table, sector)
         self.tensors = nn.ParameterList(
             network_start(2, shape, [0, 1] if k in builders else [0], noise)
             for k, shape in enumerate(self._network.bond_shapes if self._network else chain_shapes)
         )
-        self._normalise_start(self.tensors[0].data)
+        self.jacobian_cost = 10 * count
+        normalise_start(self, self.tensors[0].data)
 
     @property
     def operators(self) -> list[Spelling]:
-        return list(self._table.spelled())
+        return list(self.table.spelled())
 
     def formula_support(self) -> Space:
-        return support_of(self._table)
+        return support_of(self.table)
 
     def plan(self, occ: Tensor) -> OperatorChain | _Partitions:
-        chain = OperatorChain(plan_chain(self._table, occ), len(self._table))
+        chain = OperatorChain(plan_chain(self.table, occ), len(self.table))
         return _Partitions(*chain.partitions(), len(occ)) if self._network else chain
 
     def evaluate(self, plan: OperatorChain | _Partitions) -> Tensor:
@@ -93,10 +96,7 @@ class OperatorTPS(TensorAnsatz):
             return self._network.bytes_per_row * 2 ** (self.sector.n_alpha + self.sector.n_beta)
         return 64 * len(self.tensors) * self.bond_dim
 
-    def jacobian_cost(self) -> int:
-        return 10 * len(self.tensors)
-
-    def copy_from(self, source: Ansatz) -> bool:
+    def copy_from(self, source: Model) -> bool:
         if not (isinstance(source, OperatorTPS) and (source.operators, source.edges) == (self.operators, self.edges)):
             return False
-        return self._grow_from(list(source.tensors), incoming_bonds(self.edges, len(self.tensors)))
+        return self.grow_from(list(source.tensors), incoming_bonds(self.edges, len(self.tensors)))

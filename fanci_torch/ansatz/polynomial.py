@@ -6,12 +6,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import Ansatz, Block, noisy_parameter, row_blocks
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.starts import noisy_parameter, normalise_start
 from fanci_torch.determinants.bits import combinations, from_positions, positions
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import IncompatibleError, InputError, require_choice, require_int
-from fanci_torch.evaluation.jacobian import Jacobian, autograd_jacobian, holomorphic
+from fanci_torch.evaluation.factored import Jacobian
+from fanci_torch.evaluation.jacobian import autograd_jacobian, holomorphic
+from fanci_torch.evaluation.protocols import HasJacobian, HasLinearBlocks, LinearBlock, row_blocks
 from fanci_torch.kernels.elimination import minors, pfaffian_minors
 from fanci_torch.kernels.immanant import Immanants
 from fanci_torch.kernels.planning import plan_exponential, plan_product
@@ -19,7 +22,7 @@ from fanci_torch.kernels.recursion import Recursion
 from fanci_torch.memory import CPU, require_memory
 
 # For each form: whether it sums over partitions or over permutations, whether with signs, and any fixed order.
-_FORMS: dict[str, tuple[bool, bool, int | None]] = {
+FORMS: dict[str, tuple[bool, bool, int | None]] = {
     "determinant": (False, True, 2),
     "permanent": (False, False, 2),
     "immanant": (False, False, 2),
@@ -34,7 +37,7 @@ _FORMS: dict[str, tuple[bool, bool, int | None]] = {
 _Plan = Tensor | Recursion | Immanants
 
 
-class Polynomial(Ansatz):
+class Polynomial(Ansatz, HasJacobian, HasLinearBlocks):
     """f(m) is a polynomial of the `coefficients` that belong to m's occupied spin orbitals.
 
     Sums over permutations have coefficients (N, ..., N, 2K) with `order` axes, and m picks from the last:
@@ -53,8 +56,8 @@ class Polynomial(Ansatz):
         noise: float = 0.02,
     ) -> None:
         super().__init__(sector)
-        self.form = require_choice("form", form, _FORMS)
-        self._splits, is_signed, _ = _FORMS[form]
+        self.form = require_choice("form", form, FORMS)
+        self._splits, is_signed, _ = FORMS[form]
         self._count, width = sector.n_alpha + sector.n_beta, sector.n_spin_orbitals
         self._order, self._partition = self._check_order(order), self._check_partition(partition)
         occupied = sector.reference.nonzero()[:, 0]
@@ -70,13 +73,13 @@ class Polynomial(Ansatz):
             modes, n_modes = index + self._count * torch.arange(len(shape), device=CPU), sum(shape)
             start = torch.zeros((self._count, *shape), device=CPU)
             start[(torch.arange(self._count, device=CPU),) * (self._order - 1) + (occupied,)] = 1
-        self._table = OperatorTable(from_positions(modes, n_modes), torch.zeros(n_modes, device=CPU), is_signed)
+        self.table = OperatorTable(from_positions(modes, n_modes), torch.zeros(n_modes, device=CPU), is_signed)
         self.coefficients = noisy_parameter(start, noise)
         if not self._splits:
-            self._normalise_start(self.coefficients.data[:1])
+            normalise_start(self, self.coefficients.data[:1])
 
     def _check_order(self, order: int | None) -> int:
-        splits, is_signed, fixed = _FORMS[self.form]
+        splits, is_signed, fixed = FORMS[self.form]
         step = 2 if is_signed and not fixed else 1
         if order is None:
             # The lowest order at which the form differs from its plain namesake.
@@ -105,11 +108,11 @@ class Polynomial(Ansatz):
         if self.form == "immanant":
             return Immanants(self._partition, positions(occ, self._count))
         if self._splits:
-            return plan_exponential(self._table, occ)
-        inner = occ.new_ones((len(occ), self._table.n_modes - occ.shape[1]))
-        plan = plan_product(self._table, range(self._count), torch.cat([inner, occ], dim=1))
+            return plan_exponential(self.table, occ)
+        inner = occ.new_ones((len(occ), self.table.n_modes - occ.shape[1]))
+        plan = plan_product(self.table, range(self._count), torch.cat([inner, occ], dim=1))
         # Sorting the creators by axis costs this sign, on top of that of each permutation.
-        swaps = math.comb(self._count, 2) * math.comb(self._order - 1, 2) * self._table.fermionic
+        swaps = math.comb(self._count, 2) * math.comb(self._order - 1, 2) * self.table.fermionic
         return Recursion(plan.levels, plan.output, plan.sign * (-1) ** swaps)
 
     def evaluate(self, plan: _Plan) -> Tensor:
@@ -137,7 +140,7 @@ class Polynomial(Ansatz):
         inner_axes = 0 if self._splits else self._order - 2
         return 64 + 16 * self._count**3 * (2**self._count * self._count) ** inner_axes
 
-    def linear_blocks(self) -> list[Block]:
+    def linear_blocks(self) -> list[LinearBlock]:
         return [] if self._splits else row_blocks(self.coefficients)
 
     @property

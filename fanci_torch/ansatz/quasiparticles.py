@@ -7,38 +7,47 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import Ansatz, Block, Expansion, row_blocks
-from fanci_torch.ansatz.operator_built import OperatorBuilt, reference_partition, start_weights
+from fanci_torch.ansatz.operator_built import OperatorBuilt, reference_partition
+from fanci_torch.ansatz.starts import point_start_upwards, start_weights
 from fanci_torch.determinants.operator_sets import Creators, Excitations, Operators, tabulate, whole_numbers
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.partition import reachable_sizes
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError, require_int
-from fanci_torch.evaluation.factored import dense
-from fanci_torch.evaluation.jacobian import Jacobian
+from fanci_torch.evaluation.factored import Jacobian, dense
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.protocols import (
+    Expansion,
+    HasLinearBlocks,
+    LinearBlock,
+    as_exponential,
+    as_product,
+    copy_same_form,
+    row_blocks,
+)
 from fanci_torch.kernels.planning import plan_product
 from fanci_torch.kernels.recursion import Recursion
 
 
-class FactorProduct(OperatorBuilt):
+class FactorProduct(OperatorBuilt, HasLinearBlocks):
     """F_0 F_1 ... on the operators' vacuum, with F_p = Σ_k w[p, k] O_k."""
 
-    def _start(self, builders: list[int], noise: float) -> torch.nn.Parameter:
+    def start(self, builders: list[int], noise: float) -> torch.nn.Parameter:
         """Weights in which factor p is the operator `builders[p]`, plus noise."""
-        width = len(self._table)
+        width = len(self.table)
         return start_weights([len(builders), width], [p * width + k for p, k in enumerate(builders)], noise)
 
     def plan(self, occ: Tensor) -> Recursion:
-        return plan_product(self._table, range(len(self._weights)), occ)
+        return plan_product(self.table, range(len(self.weights)), occ)
 
     def as_product(self) -> Expansion:
-        return Expansion(self.spin_orbital_table(), self._weights)
+        return Expansion(self.spin_orbital_table(), self.weights)
 
-    def copy_from(self, source: Ansatz) -> bool:
-        return self._adopt(source.as_product())
+    def copy_from(self, source: Model) -> bool:
+        return self.adopt(as_product(source))
 
-    def linear_blocks(self) -> list[Block]:
-        return row_blocks(self._weights)
+    def linear_blocks(self) -> list[LinearBlock]:
+        return row_blocks(self.weights)
 
 
 class Quasiparticle(FactorProduct):
@@ -61,12 +70,12 @@ class Quasiparticle(FactorProduct):
         if not table.vacuum.any():
             usable = [size for size in sizes if total - size in reachable_sizes(sizes, n_factors - 1)]
             table = OperatorTable(table.flips[torch.isin(table.sizes, table.sizes.new_tensor(usable))], table.vacuum)
-        self._table = table
-        self.coefficients = self._start(reference_partition(self.display_name, table, sector, n_factors), noise)
-        self._point_start_upwards(self.coefficients.data[:1])
+        self.table = table
+        self.coefficients = self.start(reference_partition(self.display_name, table, sector, n_factors), noise)
+        point_start_upwards(self, self.coefficients.data[:1])
 
 
-class ExcitationAPG(OperatorBuilt):
+class ExcitationAPG(OperatorBuilt, HasLinearBlocks):
     """|Ψ> = Σ_{n ∈ orders} (1 / n!) F_{n-1} ... F_1 F_0 |reference>, with F_p = Σ_k t[p, k] E_k.
 
     By default the E_k are the singles and doubles, and `orders` runs from 0 to the highest that can occur.
@@ -85,25 +94,25 @@ class ExcitationAPG(OperatorBuilt):
         super().__init__(sector)
         if not isinstance(tied, bool):
             raise InputError(f"tied must be true or false, not {tied!r}.")
-        self._table = tabulate(operators or Excitations(), sector)
+        self.table = tabulate(operators or Excitations(), sector)
         self._orders = whole_numbers("orders", range(self._highest_order() + 1) if orders is None else orders, 0)
         self._rows = [0 if tied else p for p in reversed(range(self._orders[-1]))]
-        builders = reference_partition("ExcitationAPG", self._table, sector, self._orders[0])
-        width, n_rows = len(self._table), len(set(self._rows))
+        builders = reference_partition("ExcitationAPG", self.table, sector, self._orders[0])
+        width, n_rows = len(self.table), len(set(self._rows))
         ones = [(0 if tied else p) * width + k for p, k in enumerate(builders)]
         self.amplitudes = start_weights([n_rows, width], ones, noise)
         if builders and not tied:
-            self._point_start_upwards(self.amplitudes.data[0])
+            point_start_upwards(self, self.amplitudes.data[0])
 
     def _highest_order(self) -> int:
-        filled, electrons = self._table.vacuum.view(2, -1).sum(1).tolist(), (self.sector.n_alpha, self.sector.n_beta)
+        filled, electrons = self.table.vacuum.view(2, -1).sum(1).tolist(), (self.sector.n_alpha, self.sector.n_beta)
         size = self.sector.n_orbitals
         most_flips = sum(min(old + new, 2 * size - old - new) for old, new in zip(filled, electrons, strict=True))
-        return most_flips // min(set(self._table.sizes.tolist()) - {0}, default=most_flips + 1)
+        return most_flips // min(set(self.table.sizes.tolist()) - {0}, default=most_flips + 1)
 
     def plan(self, occ: Tensor) -> Recursion:
         lengths = torch.tensor(self._orders, device=occ.device).repeat_interleave(len(occ))
-        return plan_product(self._table, self._rows, occ.repeat(len(self._orders), 1), lengths)
+        return plan_product(self.table, self._rows, occ.repeat(len(self._orders), 1), lengths)
 
     def _sum_orders(self, terms: Tensor) -> Tensor:
         parts = terms.view(len(self._orders), len(terms) // len(self._orders), *terms.shape[1:])
@@ -123,11 +132,11 @@ class ExcitationAPG(OperatorBuilt):
     def edges_per_determinant(self) -> int:
         return len(self._orders) * super().edges_per_determinant()
 
-    def linear_blocks(self) -> list[Block]:
+    def linear_blocks(self) -> list[LinearBlock]:
         return row_blocks(self.amplitudes) if len(self.amplitudes) == len(self._rows) else []
 
-    def copy_from(self, source: Ansatz) -> bool:
-        exponent = source.as_exponential()
+    def copy_from(self, source: Model) -> bool:
+        exponent = as_exponential(source)
         if exponent is None or self._orders != list(range(self._highest_order() + 1)):
-            return super().copy_from(source)
-        return self._adopt(Expansion(exponent.table, exponent.weights.expand(len(self.amplitudes), -1)))
+            return copy_same_form(self, source)
+        return self.adopt(Expansion(exponent.table, exponent.weights.expand(len(self.amplitudes), -1)))

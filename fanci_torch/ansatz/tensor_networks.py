@@ -6,26 +6,30 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from fanci_torch.ansatz.base import Ansatz, Block, noisy_parameter
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.ansatz.starts import noisy_parameter, normalise_start
 from fanci_torch.determinants.bits import sign_of
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import require_choice, require_int
-from fanci_torch.evaluation.jacobian import Jacobian, holomorphic
+from fanci_torch.evaluation.factored import Jacobian
+from fanci_torch.evaluation.jacobian import holomorphic
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.protocols import Copies, HasJacobian, HasLinearBlocks, LinearBlock, PerDeterminant
 from fanci_torch.kernels.chain import Chain
 from fanci_torch.kernels.network import Graph, Network, graph_edges
 from fanci_torch.memory import CPU
 
 
-class TensorAnsatz(Ansatz):
+class TensorAnsatz(Ansatz, HasJacobian, HasLinearBlocks, Copies):
     """An ansatz that is linear in each of its `tensors`."""
 
     tensors: nn.ParameterList
 
-    def linear_blocks(self) -> list[Block]:
-        return [Block(tensor) for tensor in self.tensors]
+    def linear_blocks(self) -> list[LinearBlock]:
+        return [LinearBlock(tensor) for tensor in self.tensors]
 
     @torch.no_grad()
-    def _grow_from(self, smaller: Sequence[Tensor], incoming_axes: Sequence[Sequence[int]]) -> bool:
+    def grow_from(self, smaller: Sequence[Tensor], incoming_axes: Sequence[Sequence[int]]) -> bool:
         """Take tensors with smaller bonds. A new bond state is 0 at one end, so the state is the same, and keeps
         its noise at the other, so its gradient is not zero."""
         if any(
@@ -52,15 +56,13 @@ def site_order_sign(alpha: Tensor, beta: Tensor) -> Tensor:
     return sign_of((alpha * (beta.cumsum(1) - beta)).sum(1))
 
 
-class _OnOrbitals(TensorAnsatz):
+class _OnOrbitals(TensorAnsatz, PerDeterminant):
     """|Ψ> = Σ_n f(n) |n_0 n_1 ...>, projected on the sector.
 
     `sites="spatial"` has K sites with n = n_α + 2 n_β; `sites="spin"` has 2K sites, 0α 0β 1α 1β and so on.
     |n_0 n_1 ...> has its creators in that order, which keeps the bonds small, so an overlap includes the sign
     of sorting them.
     """
-
-    _takes_parameters_per_determinant = True
 
     def __init__(self, sector: Sector, bond_dim: int, sites: str) -> None:
         super().__init__(sector)
@@ -125,10 +127,10 @@ class MPS(_OnOrbitals):
     def bytes_per_determinant(self) -> int:
         return 8 * len(self.tensors) * (2 + 2 * self.bond_dim)
 
-    def copy_from(self, source: Ansatz) -> bool:
+    def copy_from(self, source: Model) -> bool:
         if not (isinstance(source, MPS) and source.sites == self.sites):
             return False
-        return self._grow_from(list(source.tensors), [[0]] * len(self.tensors))
+        return self.grow_from(list(source.tensors), [[0]] * len(self.tensors))
 
 
 class TPS(_OnOrbitals):
@@ -149,7 +151,7 @@ class TPS(_OnOrbitals):
             network_start(self._n_states, shape, [state], noise)
             for state, shape in zip(states, self._network.bond_shapes, strict=True)
         )
-        self._normalise_start(self.tensors[0].data)
+        normalise_start(self, self.tensors[0].data)
 
     def plan(self, occ: Tensor) -> tuple[Tensor, Tensor]:
         return self._in_site_order(occ)
@@ -172,10 +174,10 @@ class TPS(_OnOrbitals):
     def bytes_per_determinant(self) -> int:
         return self._network.bytes_per_row
 
-    def copy_from(self, source: Ansatz) -> bool:
+    def copy_from(self, source: Model) -> bool:
         if not (isinstance(source, TPS) and (source.sites, source.edges) == (self.sites, self.edges)):
             return False
-        return self._grow_from(list(source.tensors), incoming_bonds(self.edges, len(self.tensors)))
+        return self.grow_from(list(source.tensors), incoming_bonds(self.edges, len(self.tensors)))
 
 
 def network_start(n_states: int, bonds: tuple[int, ...], passing: Sequence[int], noise: float) -> nn.Parameter:

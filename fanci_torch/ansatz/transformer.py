@@ -10,6 +10,7 @@ from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.tensor_networks import site_order_sign
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError, require_int, require_real
+from fanci_torch.evaluation.protocols import Planned, SamplesExactly
 from fanci_torch.memory import CPU
 
 
@@ -34,13 +35,15 @@ class _Layer(nn.Module):
         return tokens + self.contract(torch.sin(self.expand(tokens)))
 
 
-class Transformer(Ansatz):
+class Transformer(Ansatz, SamplesExactly, Planned):
     """f(n) = Π_k a_k(n_k | n_0 ... n_k-1) over the spatial orbitals, with n = n_α + 2 n_β, as for an MPS.
 
     Each a_k is a unit vector of sines and cosines, so its signs change smoothly. It is 0 for a state from which the
     sector's electrons and irrep cannot be completed, so Σ |f|² = 1 exactly.
     At the start a_k favours the reference by exp(`decay`) for each electron.
     """
+
+    is_network = True
 
     def __init__(self, sector: Sector, width: int = 32, n_layers: int = 2, heads: int = 4, decay: float = 1.0) -> None:
         super().__init__(sector)
@@ -116,10 +119,6 @@ class Transformer(Ansatz):
     def bytes_per_determinant(self) -> int:
         size = self.sector.n_orbitals
         return 8 * size * (4 * size + (1 + len(self.layers)) * (24 * self.embed.out_features + 16 * size))
-
-    @property
-    def is_network(self) -> bool:
-        return True
 
 
 def _branches(angles: Tensor, allowed: Tensor) -> Tensor:

@@ -3,30 +3,30 @@
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.ansatz.combinators import Combination
+from fanci_torch.ansatz.base import Ansatz, Combination
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.derived_spaces import SpinFlipped, flip_spins
 from fanci_torch.determinants.space import Space
 from fanci_torch.errors import IncompatibleError, InputError
 from fanci_torch.evaluation.amplitudes import Amplitudes
-from fanci_torch.evaluation.factored import dense
-from fanci_torch.evaluation.jacobian import Jacobian
+from fanci_torch.evaluation.factored import Jacobian, dense
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.protocols import Linear, assign, copy_into, is_linear
 
 
 class Wrapper(Combination):
     model: Ansatz
 
-    def copy_from(self, source: Ansatz) -> bool:
-        return self.model.copy_from(source.parts[0] if type(source) is type(self) else source)
+    def copy_from(self, source: Model) -> bool:
+        return copy_into(self.model, source.parts[0] if type(source) is type(self) else source)
 
     @property
     def display_name(self) -> str:
         return f"{type(self).__name__}({self.model.display_name})"
 
 
-class Restricted(Wrapper):
+class Restricted(Wrapper, Linear):
     """f(m) = model(m) within `space`, and 0 outside."""
 
     def __init__(self, model: Ansatz, space: Space) -> None:
@@ -46,10 +46,10 @@ class Restricted(Wrapper):
 
     @property
     def is_linear(self) -> bool:
-        return self.model.is_linear and not self.frozen_masks
+        return is_linear(self.model) and not self.frozen_masks
 
     def assign(self, occ: Tensor, values: Tensor) -> None:
-        self.model.assign(occ, values)
+        assign(self.model, occ, values)
 
 
 class SpinFlip(Wrapper):

@@ -43,13 +43,13 @@ def _parser() -> argparse.ArgumentParser:
 
 def _properties(state: Wavefunction, options: argparse.Namespace) -> dict[str, Any]:
     """What does not apply to this state is left out, with its reason under `left_out`."""
-    found = {key: state._result[key] for key in ("energy", "energy_kind", "converged")}
+    found = {key: state.result[key] for key in ("energy", "energy_kind", "converged")}
     found |= {
         "ansatz": state.model.display_name,
-        "densities": "response" if state._uses_response else "the state's own",
+        "densities": "response" if state.uses_response else "the state's own",
     }
     found |= {"n_samples": state.n_samples} if state.n_samples else {}
-    found |= {"determinants": "only those that the equations reach"} if state._is_truncated else {}
+    found |= {"determinants": "only those that the equations reach"} if state.is_truncated else {}
     usual: dict[str, Callable[[], Any]] = {
         "spin_square": state.spin_square,
         "variance": state.variance,

@@ -26,7 +26,7 @@ class BitSet:
         """The set, and where each row of `bits` lies in it."""
         instance = cls.__new__(cls)
         instance.n_bits = n_bits
-        return instance, instance._build(bits)
+        return instance, instance._build(bits)  # noqa: SLF001
 
     def _build(self, bits: Tensor) -> Tensor:
         self._first, rank = torch.unique(bits[:, 0], return_inverse=True)

@@ -14,6 +14,8 @@ from fanci_torch.errors import require_real
 class Hierarchy(Space):
     """The determinants with (rank + (seniority - the reference's seniority) / 2) / 2 at most `level`."""
 
+    is_truncated = True
+
     def __init__(self, level: float = 1.5) -> None:
         self.level = require_real("level", level, 0)
 
@@ -31,10 +33,6 @@ class Hierarchy(Space):
 
     def estimate(self, sector: Sector) -> int:
         return self._staircase(sector).estimate(sector)
-
-    @property
-    def is_truncated(self) -> bool:
-        return True
 
     def __repr__(self) -> str:
         return f"Hierarchy(level={self.level:g})"

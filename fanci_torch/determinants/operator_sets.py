@@ -117,18 +117,18 @@ class Listed(Operators):
 
     def __init__(self, operators: Sequence[Spelling], reference: Reference = None) -> None:
         try:
-            self._operators = [(list(creators), list(annihilators)) for creators, annihilators in operators]
+            self.spellings = [(list(creators), list(annihilators)) for creators, annihilators in operators]
         except (TypeError, ValueError) as error:
             raise InputError("Give each operator as [creators, annihilators], such as [[2, 6], [0, 4]].") from error
         self._reference = reference
 
     def vacuum(self, sector: Sector) -> Tensor:
-        is_empty = self._reference is None and not any(annihilators for _, annihilators in self._operators)
+        is_empty = self._reference is None and not any(annihilators for _, annihilators in self.spellings)
         return _reference(sector, self._reference) & (not is_empty)
 
     def flips(self, sector: Sector) -> Tensor:
-        flips, vacuum = _marked(sector, self._operators), self.vacuum(sector).tolist()
-        for creators, annihilators in self._operators:
+        flips, vacuum = _marked(sector, self.spellings), self.vacuum(sector).tolist()
+        for creators, annihilators in self.spellings:
             if any(vacuum[p] for p in creators) or not all(vacuum[p] for p in annihilators):
                 raise InputError(
                     f"The operator {[creators, annihilators]} gives zero on its reference.\n"
@@ -165,7 +165,7 @@ class Filtered(Operators):
         self._ranks = None if ranks is None else whole_numbers("ranks", ranks, 0)
         self._spin = None if spin is None else require_int("spin", spin, None)
         self._limits = (max_seniority, max_hole_seniority)
-        self._among = None if among is None else Listed(among)._operators
+        self._among = None if among is None else Listed(among).spellings
 
     def vacuum(self, sector: Sector) -> Tensor:
         return self._operators.vacuum(sector)

@@ -56,7 +56,7 @@ class Sector(Described):
         # One spelling, so that two models of one sector are described alike.
         irreps = self.irreps and list(self.irreps)
         spelled = self.n_orbitals, self.n_alpha, self.n_beta, list(self._reference), irreps
-        self._arguments = (*spelled, irrep_names, point_group, parent_orbitals), {}
+        self.constructor_arguments = (*spelled, irrep_names, point_group, parent_orbitals), {}
 
     def _validate(self) -> None:
         size, reference = self.n_orbitals, self._reference

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fanci_torch.description import Described
-from fanci_torch.determinants.bits import n_words
+from fanci_torch.determinants.bits import n_words, pack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import IncompatibleError, InputError
@@ -20,30 +20,25 @@ _BYTES_PER_FULL_CI_DETERMINANT = 1000
 class Space(Described, ABC):
     """A rule that picks determinants from a sector. `a | b` is the union and `a & b` the intersection."""
 
+    is_full = False
+    # Whether it is cut off around the reference, which favours states of other spins unevenly.
+    is_truncated = False
+
     @abstractmethod
     def admits(self, sector: Sector, occ: Tensor) -> Tensor:
         """(n,): which of the sector's determinants `occ` (n, 2K), as booleans, obey the rule."""
 
     @abstractmethod
     def list_members(self, sector: Sector) -> Tensor:
-        """(n, W) words: the members, in any order, perhaps repeated."""
+        """The members, in any order and perhaps repeated: (n, 2K) booleans, or (n, W) packed words."""
 
     @abstractmethod
     def estimate(self, sector: Sector) -> int:
         """About how many members there are, without listing them."""
 
     @property
-    def is_full(self) -> bool:
-        return False
-
-    @property
     def is_paired(self) -> bool:
         """Whether the rule alone shows that every member has seniority zero."""
-        return False
-
-    @property
-    def is_truncated(self) -> bool:
-        """Whether it is truncated around the reference, which favours states of other spins unevenly."""
         return False
 
     def contains(self, sector: Sector, occ: Tensor) -> Tensor:
@@ -64,6 +59,14 @@ class Space(Described, ABC):
             return other if self.is_full else self
         return Intersection(self, other)
 
+    def __repr__(self) -> str:
+        return type(self).__name__
+
+
+def _packed(space: Space, sector: Sector) -> Tensor:
+    listed = space.list_members(sector)
+    return pack(listed[sector.contains(listed)]) if listed.dtype == torch.bool else listed
+
 
 def members(space: Space, sector: Sector) -> BitSet:
     """List a space, once it is known to fit."""
@@ -74,7 +77,7 @@ def members(space: Space, sector: Sector) -> BitSet:
         f"Listing the {Decimal(size):.3g} determinants of {space}",
         smaller_job(sector),
     )
-    found = BitSet(space.list_members(sector), sector.n_spin_orbitals)
+    found = BitSet(_packed(space, sector), sector.n_spin_orbitals)
     if not len(found):
         raise IncompatibleError(f"{space} holds no determinant with {sector}.\nChoose a wider space.")
     return found
@@ -99,13 +102,10 @@ class _Combination(Space):
         self._parts = (*spaces, *named.values())
         if not self._parts or not all(isinstance(part, Space) for part in self._parts):
             raise InputError(f"{type(self).__name__} takes one or more spaces, not {self._parts}.")
+        self.is_truncated = any(part.is_truncated for part in self._parts)
 
     def _votes(self, sector: Sector, occ: Tensor) -> Tensor:
         return torch.stack([part.admits(sector, occ) for part in self._parts])
-
-    @property
-    def is_truncated(self) -> bool:
-        return any(part.is_truncated for part in self._parts)
 
     def __repr__(self) -> str:
         return "(" + f" {self._symbol} ".join(map(repr, self._parts)) + ")"
@@ -120,7 +120,7 @@ class Union(_Combination):
         return self._votes(sector, occ).any(0)
 
     def list_members(self, sector: Sector) -> Tensor:
-        return torch.cat([part.list_members(sector) for part in self._parts])
+        return torch.cat([_packed(part, sector) for part in self._parts])
 
     def estimate(self, sector: Sector) -> int:
         return sum(part.estimate(sector) for part in self._parts)
@@ -140,7 +140,7 @@ class Intersection(_Combination):
 
     def list_members(self, sector: Sector) -> Tensor:
         smallest = min(self._parts, key=lambda part: part.estimate(sector))
-        candidates = BitSet(smallest.list_members(sector), sector.n_spin_orbitals)
+        candidates = BitSet(_packed(smallest, sector), sector.n_spin_orbitals)
         return candidates.bits[candidates.map(lambda occ: self.admits(sector, occ))]
 
     def estimate(self, sector: Sector) -> int:

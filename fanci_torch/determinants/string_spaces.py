@@ -35,15 +35,13 @@ class _StringSpace(Space):
 class Full(_StringSpace):
     """Every determinant of the sector."""
 
+    is_full = True
+
     def admits(self, sector: Sector, occ: Tensor) -> Tensor:
         return occ.new_ones(len(occ))
 
     def _fillings(self, sector: Sector) -> Iterator[tuple[Filling, Filling]]:
         yield [(spin_orbitals(sector, 0), sector.n_alpha)], [(spin_orbitals(sector, 1), sector.n_beta)]
-
-    @property
-    def is_full(self) -> bool:
-        return True
 
     def __repr__(self) -> str:
         return "Full()"
@@ -51,6 +49,8 @@ class Full(_StringSpace):
 
 class Excitation(_StringSpace):
     """The reference and its excitations of at most `max_rank` electrons."""
+
+    is_truncated = True
 
     def __init__(self, max_rank: int = 2) -> None:
         self.max_rank = require_int("max_rank", max_rank)
@@ -73,10 +73,6 @@ class Excitation(_StringSpace):
         for rank in self._ranks(sector):
             for alpha_rank in range(rank + 1):
                 yield excited(0, alpha_rank), excited(1, rank - alpha_rank)
-
-    @property
-    def is_truncated(self) -> bool:
-        return True
 
     def __repr__(self) -> str:
         return f"Excitation(max_rank={self.max_rank})"

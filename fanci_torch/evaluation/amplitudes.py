@@ -1,21 +1,20 @@
 """A model bound to a fixed list of determinants."""
 
 import sys
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from fanci_torch import distributed
-from fanci_torch.evaluation.factored import dense, map_rows
-from fanci_torch.evaluation.jacobian import Jacobian
-from fanci_torch.evaluation.parameters import RealParameters, count_real
-from fanci_torch.memory import chunks
-
-if TYPE_CHECKING:
-    from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.evaluation.factored import Jacobian, dense, map_rows
+from fanci_torch.evaluation.jacobian import jacobian_of
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.parameters import RealParameters, count_real, device_of
+from fanci_torch.evaluation.protocols import evaluate_plan, plan_for
+from fanci_torch.memory import DEFAULT_BUDGET, chunks
 
 _CACHED_BYTES = 2**25
 
@@ -26,9 +25,9 @@ class Amplitudes:
     With `sharded`, each process of a distributed run evaluates its share of the rows, and all get every result.
     """
 
-    def __init__(self, model: "Ansatz", occ: Tensor, budget: int = sys.maxsize, sharded: bool = False) -> None:
+    def __init__(self, model: Model, occ: Tensor, budget: int = sys.maxsize, sharded: bool = False) -> None:
         self._model, self._budget, self._count = model, budget, len(occ)
-        occ, support = occ.to(model._device), model.support
+        occ, support = occ.to(device_of(model)), model.support
         inside = torch.cat([support.contains(model.sector, rows) for rows in occ.split(2**13 if occ.is_cpu else 2**20)])
         self._inside = None if inside.all() else inside.nonzero()[:, 0]
         occ = occ if self._inside is None else occ[self._inside]
@@ -38,7 +37,7 @@ class Amplitudes:
         if occ.is_cpu and model.is_network and not torch.is_grad_enabled():
             budget = min(budget, _CACHED_BYTES)
         self._chunks = list(chunks(len(self._occ), model.bytes_per_determinant(), budget))
-        self._plans = [model.plan(self._occ[chunk]) for chunk in self._chunks]
+        self._plans = [plan_for(model, self._occ[chunk]) for chunk in self._chunks]
 
     def __call__(self) -> Tensor:
         """(n,), differentiable."""
@@ -47,10 +46,11 @@ class Amplitudes:
         return self._spread(self._own_values())
 
     def _own_values(self) -> Tensor:
+        evaluate = partial(evaluate_plan, self._model)
         if len(self._plans) == 1 or not torch.is_grad_enabled():
-            return _join(*map(self._model.evaluate, self._plans))
+            return _join(*map(evaluate, self._plans))
         # The backward pass recomputes each chunk, so it holds the intermediates of one at a time.
-        return _join(*(checkpoint(self._model.evaluate, plan, use_reentrant=False) for plan in self._plans))
+        return _join(*(checkpoint(evaluate, plan, use_reentrant=False) for plan in self._plans))
 
     def jacobian(self) -> Tensor:
         """(n, P): the derivatives by the model's real parameters, in the order of `RealParameters`."""
@@ -62,7 +62,7 @@ class Amplitudes:
             own = _join(*pieces)
             return self._spread(distributed.gather_rows(own, self._n_inside) if self._is_sharded else own)
 
-        parts = [self._model.jacobian(plan) for plan in self._jacobian_plans]
+        parts = [jacobian_of(self._model, plan) for plan in self._jacobian_plans]
         return {key: map_rows(complete, *(part[key] for part in parts)) for key in parts[0]}
 
     @cached_property
@@ -76,12 +76,18 @@ class Amplitudes:
         # Each determinant has a row of the Jacobian, and so do a few of its sub-determinants.
         per_row = self._model.bytes_per_determinant() + 32 * count_real(self._model.parameters())
         smaller = list(chunks(len(self._occ), per_row, self._budget))
-        return self._plans if smaller == self._chunks else [self._model.plan(self._occ[c]) for c in smaller]
+        return self._plans if smaller == self._chunks else [plan_for(self._model, self._occ[c]) for c in smaller]
 
     def _spread(self, rows: Tensor) -> Tensor:
         if self._inside is None:
             return rows
         return rows.new_zeros((self._count, *rows.shape[1:])).index_copy(0, self._inside, rows)
+
+
+@torch.no_grad()
+def overlaps(model: Model, occ: Tensor, budget: int = DEFAULT_BUDGET) -> Tensor:
+    """(n,), as constants."""
+    return Amplitudes(model, occ, budget)()
 
 
 def _join(*parts: Tensor, dim: int = 0) -> Tensor:

@@ -15,6 +15,8 @@ class Factored(NamedTuple):
 
 
 Columns = Tensor | Factored
+# For each trainable parameter, (n, its real numbers): the derivative of each overlap by each of them.
+Jacobian = dict[Tensor, Columns]
 
 
 def dense(block: Columns) -> Tensor:

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fanci_torch.evaluation.factored import Columns, Factored, dense, layer_factors, map_rows
+from fanci_torch.evaluation.factored import Factored, Jacobian, dense, layer_factors, map_rows
+from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import as_real
+from fanci_torch.evaluation.protocols import HasJacobian, evaluate_plan
 
-# For each trainable parameter, (n, its real numbers): the derivative of each overlap by each of them.
-Jacobian = dict[Tensor, Columns]
 _PROBE_ROWS = 8
 
 
@@ -61,15 +61,21 @@ def _linear_layers(evaluation: nn.Module, rows: Tensor) -> Jacobian:
 class _Evaluation(nn.Module):
     """`functional_call` calls a module's `forward`; this one goes straight to the overlaps."""
 
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: Model) -> None:
         super().__init__()
         self.model = model
 
     def forward(self, plan: Any) -> Tensor:
-        return self.model.evaluate(plan)  # type: ignore[operator]
+        return evaluate_plan(self.model, plan)
 
 
-def forward_jacobian(model: nn.Module, plan: Any) -> Jacobian:
+def jacobian_of(model: Model, plan: Any) -> Jacobian:
+    if isinstance(model, HasJacobian):
+        return model.jacobian(plan)
+    return autograd_jacobian(model, plan) if isinstance(plan, Tensor) else forward_jacobian(model, plan)
+
+
+def forward_jacobian(model: Model, plan: Any) -> Jacobian:
     """The Jacobian by forward differentiation, for an analytic model whose determinants share their work."""
     evaluation = _Evaluation(model)
     trainable = {name: tensor for name, tensor in evaluation.named_parameters() if tensor.requires_grad}
@@ -92,7 +98,7 @@ def forward_jacobian(model: nn.Module, plan: Any) -> Jacobian:
     return {tensor: block for entry in blocks for tensor, block in entry.items()}
 
 
-def autograd_jacobian(model: nn.Module, rows: Tensor) -> Jacobian:
+def autograd_jacobian(model: Model, rows: Tensor) -> Jacobian:
     """The Jacobian of a model whose plan is a tensor with one row for each determinant."""
     evaluation = _Evaluation(model)
     known = _linear_layers(evaluation, rows)
@@ -137,7 +143,7 @@ def _row_by_row(function: Callable[[Tensor], Tensor], rows: Tensor, parameters: 
     return [torch.stack(column) for column in zip(*(gradient(function(row)) for row in rows), strict=True)]
 
 
-def evaluate_each(model: nn.Module, rows: Tensor, tensors: list[Tensor]) -> Tensor:
+def evaluate_each(model: Model, rows: Tensor, tensors: list[Tensor]) -> Tensor:
     """The overlaps of a model whose plan has a row for each determinant, with parameters (n, ...) for each row."""
     evaluation = _Evaluation(model)
     names = [name for name, _ in evaluation.named_parameters()]

@@ -88,3 +88,12 @@ def model_dtype(model: nn.Module) -> torch.dtype:
     """The widest type among the parameters."""
     dtypes = [parameter.dtype for parameter in model.parameters()]
     return functools.reduce(torch.promote_types, dtypes) if dtypes else torch.float64
+
+
+def device_of(model: nn.Module) -> torch.device:
+    return next((tensor.device for tensor in (*model.parameters(), *model.buffers())), CPU)
+
+
+def unify(model: nn.Module) -> None:
+    """Move all of the model to one device, a GPU if any of it is on one, and to its widest type."""
+    cast(model.to(next((tensor.device for tensor in model.parameters() if not tensor.is_cpu), CPU)), model_dtype(model))

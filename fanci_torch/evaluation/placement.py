@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import torch
 
-from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.distributed import agree
 from fanci_torch.errors import InputError, require_choice, require_int
+from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import RealParameters, cast, model_dtype
 
 _DTYPES = {name: getattr(torch, name) for name in ("float64", "float32", "complex128", "complex64")}
@@ -31,7 +31,7 @@ def resolve_dtype(dtype: str | torch.dtype) -> torch.dtype:
     return _DTYPES[require_choice("The dtype", str(dtype).removeprefix("torch."), _DTYPES)]
 
 
-def place(model: Ansatz, device: torch.device, dtype: torch.dtype | None, leave_real_axis: bool) -> None:
+def place(model: Model, device: torch.device, dtype: torch.dtype | None, leave_real_axis: bool) -> None:
     """Move and cast the model. Real parameters have no gradient off the real axis, so they can be nudged off it."""
     was_complex = model_dtype(model).is_complex
     model.to(device)

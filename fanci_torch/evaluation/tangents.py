@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from fanci_torch.evaluation.factored import Columns, Factored, dense, map_rows, scale_rows
-from fanci_torch.evaluation.jacobian import Jacobian
+from fanci_torch.evaluation.factored import Columns, Factored, Jacobian, dense, map_rows, scale_rows
 from fanci_torch.evaluation.parameters import RealParameters, frozen_elements
 
 

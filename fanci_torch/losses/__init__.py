@@ -1,6 +1,29 @@
-"""What training minimises."""
+"""What training minimises, and the base classes for a loss of your own."""
 
+from fanci_torch.losses.base import (
+    Evaluation,
+    Linearisable,
+    Linearisation,
+    ListedObjective,
+    Loss,
+    Objective,
+    Problem,
+)
+from fanci_torch.losses.projected import ProjectedEquations
 from fanci_torch.losses.residual import Residual
 from fanci_torch.losses.variational import Energy, Overlap, Variance
 
-__all__ = ["Energy", "Overlap", "Residual", "Variance"]
+__all__ = [
+    "Energy",
+    "Evaluation",
+    "Linearisable",
+    "Linearisation",
+    "ListedObjective",
+    "Loss",
+    "Objective",
+    "Overlap",
+    "Problem",
+    "ProjectedEquations",
+    "Residual",
+    "Variance",
+]

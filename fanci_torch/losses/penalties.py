@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from fanci_torch.determinants.bitset import BitSet
-from fanci_torch.evaluation.amplitudes import Amplitudes
-from fanci_torch.evaluation.parameters import model_dtype
+from fanci_torch.evaluation.amplitudes import overlaps
+from fanci_torch.evaluation.parameters import device_of, model_dtype
 from fanci_torch.integrals.action.block import Block
 from fanci_torch.integrals.action.choice import hamiltonian_block
 from fanci_torch.integrals.action.stored_block import square_matrix
@@ -23,20 +23,19 @@ class Penalised(Block):
         self, problem: Problem, bare: Block, spin_weight: float, states: Sequence[State], weight: float
     ) -> None:
         self.rows = self.columns = bare.rows
-        self.bare, self._problem, self._spin_weight, self._weight = bare, problem, spin_weight, weight
-        device, dtype = problem.model._device, model_dtype(problem.model)
+        self._bare, self._problem, self._spin_weight, self._weight = bare, problem, spin_weight, weight
+        device, dtype = device_of(problem.model), model_dtype(problem.model)
         if spin_weight:
             self._spin = excess_spin(problem.ham.sector, problem.ham)
             self._spin_block = hamiltonian_block(self._spin, problem.space, None, device, dtype, problem.budget)
         like = torch.zeros((0, len(self.rows)), dtype=dtype, device=device)
         self._states = torch.cat([like, *(matching(self._normalised(state), like)[None] for state in states)])
 
-    @torch.no_grad()
     def _normalised(self, state: State) -> Tensor:
         """The state on the rows, with the norm that it has on all of its own S."""
         model, budget = as_model(state, self._problem.model.sector), self._problem.budget
-        norm = Amplitudes(model, model.support.occupations(model.sector), budget)().norm()
-        return Amplitudes(model, self.rows.occupations(), budget)() / norm
+        norm = overlaps(model, model.support.occupations(model.sector), budget).norm()
+        return overlaps(model, self.rows.occupations(), budget) / norm
 
     def apply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
         # Not in `multiply`, since a complex φ mixes the real and the imaginary part.
@@ -44,7 +43,7 @@ class Penalised(Block):
         return super().apply(vectors) + self._weight * (states.T @ (states.conj() @ vectors))
 
     def multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
-        product = self.bare.multiply(vectors, False)
+        product = self._bare.multiply(vectors, False)
         if self._spin_weight:
             excess = self._spin_block.multiply(vectors, False) + self._spin.reference_energy * vectors
             product = product + self._spin_weight * excess

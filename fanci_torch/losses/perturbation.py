@@ -6,11 +6,11 @@ import torch
 
 from fanci_torch.integrals.action.choice import excitation_energies
 from fanci_torch.integrals.action.scattering import product_within, scatter
-from fanci_torch.losses.base import Objective
+from fanci_torch.losses.base import ListedObjective
 
 
 @torch.no_grad()
-def corrected_energy(objective: Objective) -> float:
+def corrected_energy(objective: ListedObjective) -> float:
     """E + Σ_n |<n|H - E|ψ>|² / (E - H_nn) over all determinants n.
 
     ψ is the normalised model on the determinants that the loss evaluated, and E its Rayleigh quotient. For a CI

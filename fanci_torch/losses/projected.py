@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fanci_torch.description import describe
 from fanci_torch.losses.base import Evaluation, Objective, squared_norm
+from fanci_torch.losses.states import state_terms
 from fanci_torch.orbitals.density import Density
 
 # Keeps a diagonal step finite where an excited determinant lies at or below the reference.
@@ -18,9 +19,9 @@ Lagrangian = Callable[[Tensor, Tensor], Tensor]
 
 
 class ProjectedEquations(Objective):
-    # The determinants (n, 2K) and the coefficients (n,) of Φ.
-    _state: tuple[Tensor, Tensor]
-    _energy_is_free = False
+    """r_m = <m|H - E|Ψ> / <Φ|Ψ> = 0 for the m of the space."""
+
+    is_least_squares = True
 
     @property
     @abstractmethod
@@ -44,6 +45,5 @@ class ProjectedEquations(Objective):
         return Evaluation(squared_norm(residual), energy.detach().real, residual.detach())
 
     def record(self) -> dict[str, Any]:
-        """The equations as plain data, from which `restore_equations` sets them up again."""
-        energy = "free" if self._energy_is_free else "projected"
-        return {"space": describe(self.problem.space), "energy": energy, "state": list(self._state)}
+        state = list(state_terms(self.problem, None))
+        return {"space": describe(self.problem.space), "energy": "projected", "state": state}

@@ -8,27 +8,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.description import rebuild
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.explicit import Explicit
-from fanci_torch.errors import IncompatibleError, require_choice
-from fanci_torch.evaluation.amplitudes import Amplitudes
-from fanci_torch.evaluation.parameters import as_real, model_dtype
+from fanci_torch.determinants.space import Space
+from fanci_torch.errors import require_choice
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.parameters import as_real, device_of, model_dtype
+from fanci_torch.evaluation.protocols import is_linear, is_square, leading_terms
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.integrals.action.choice import excitation_energies
 from fanci_torch.losses.base import (
+    Linearisable,
     Linearisation,
     Loss,
     Objective,
     Problem,
+    bind,
     project_out,
     squared_norm,
 )
 from fanci_torch.losses.projected import SMALLEST_GAP, Lagrangian, ProjectedEquations
-from fanci_torch.losses.states import State, as_model, from_terms, matching
-from fanci_torch.memory import CPU
+from fanci_torch.losses.states import State, Terms, matching, state_terms
+from fanci_torch.memory import DEFAULT_BUDGET
 from fanci_torch.orbitals.density import Density, transition_density
 
 
@@ -44,17 +47,21 @@ class Residual(Loss):
         state: Φ, as a model or a PySCF CI vector. The default is the reference determinant.
     """
 
-    is_variational = False
+    is_variational, is_projection, is_linearisable = False, True, True
 
     def __init__(self, energy: str = "auto", state: State | None = None) -> None:
         self.energy = require_choice("The residual's energy", energy, ["auto", "projected", "free"])
-        self.state = state
+        self.state, self.holds_states = state, state is not None
+        self.is_plain_projection = state is None and energy != "free"
+
+    def reach(self, model: Model) -> Space:
+        return model.formula_support()
 
     def bind(self, problem: Problem) -> Objective:
         return ResidualObjective(problem, self)
 
 
-class ResidualObjective(ProjectedEquations):
+class ResidualObjective(ProjectedEquations, Linearisable):
     def __init__(self, problem: Problem, loss: Residual) -> None:
         model, sector, space = problem.model, problem.ham.sector, problem.space
         state_occ, state_values = self._state = state_terms(problem, loss.state)
@@ -67,21 +74,21 @@ class ResidualObjective(ProjectedEquations):
         equations = rows.map(lambda occ: space.admits(sector, occ)).nonzero()[:, 0]
         self.equations = rows if state_is_inside else BitSet(rows.bits[equations], rows.n_bits)
         self.n_determinants = len(equations)
-        self._equations = equations.to(model._device)
-        self._row_columns = block.columns.find(rows.bits).to(model._device)
+        self._equations = equations.to(device_of(model))
+        self._row_columns = block.columns.find(rows.bits).to(device_of(model))
         with torch.no_grad():
-            like = self.amplitudes() if state_values.is_complex() else state_values.to(model._device)
+            like = self.amplitudes() if state_values.is_complex() else state_values.to(device_of(model))
         values = matching(state_values, like)
         where = rows.find(pack(state_occ)).to(values.device)
         self._bra = values.new_zeros(len(rows)).index_copy_(0, where, values.conj() / values.norm())
 
         n_unknowns = 1 + len(self.parameters) // (1 + model_dtype(model).is_complex)
         # Only these ansätze have no redundant parameters, beyond CI's norm, to spoil the count.
-        counts_tell = model.is_linear or model.leading_terms() is not None
-        self.has_root = counts_tell and state_is_inside and len(equations) <= n_unknowns - model.is_linear
+        counts_tell = is_linear(model) or leading_terms(model) is not None
+        self.has_root = counts_tell and state_is_inside and len(equations) <= n_unknowns - is_linear(model)
         is_projected = self.has_root or loss.state is not None
         self._energy_is_free = loss.energy == "free" or (loss.energy == "auto" and not is_projected)
-        if len(equations) < n_unknowns - model.is_linear and len(block.columns) > len(rows):
+        if len(equations) < n_unknowns - is_linear(model) and len(block.columns) > len(rows):
             warnings.warn(
                 f"There are {len(equations)} equations for {n_unknowns} unknowns, so the energy may depend on "
                 "the start. Use a larger space.",
@@ -90,14 +97,14 @@ class ResidualObjective(ProjectedEquations):
 
     @cached_property
     def is_square(self) -> bool:
-        terms = self.problem.model.leading_terms()
+        terms = leading_terms(self.problem.model)
         if terms is None:
             return False
         led = torch.cat([terms.occ, self.problem.ham.sector.reference[None].bool()])
         return bool((BitSet(pack(led), led.shape[1]).find(self.equations.bits) >= 0).all())
 
     def diagonal_steps(self, level_shift: float = 0.0) -> Callable[[Tensor], Tensor]:
-        terms = self.problem.model.leading_terms()
+        terms = leading_terms(self.problem.model)
         assert terms is not None
         equation = self.equations.find(pack(terms.occ))
         gaps = excitation_energies(self.problem.ham, self.equations).clamp(min=SMALLEST_GAP)
@@ -105,6 +112,12 @@ class ResidualObjective(ProjectedEquations):
         scale = (equation >= 0) * terms.sign / (gaps[equation] + level_shift)
         scale, equation = -scale.to(terms.parameter), equation.clamp(min=0).to(terms.parameter.device)
         return lambda residual: self.parameters.select(as_real(scale * residual[equation]).flatten())
+
+    def record(self) -> dict[str, Any]:
+        return super().record() | {
+            "energy": "free" if self._energy_is_free else "projected",
+            "state": list(self._state),
+        }
 
     def _sides(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """<m|H - E_ref|Ψ> and <m|Ψ> on the rows, for overlaps (columns,) or their derivatives (columns, P)."""
@@ -145,20 +158,9 @@ class ResidualObjective(ProjectedEquations):
         return Linearisation(jacobian, jacobian)
 
 
-def restore_equations(record: dict[str, Any], model: Ansatz, ham: Hamiltonian, budget: int) -> Objective:
-    loss = Residual(record["energy"], from_terms(model.sector, *record["state"]))
-    return loss.bind(Problem(model, ham, rebuild(record["space"]), budget))
-
-
-def state_terms(problem: Problem, state: State | None) -> tuple[Tensor, Tensor]:
-    """The determinants (n, 2K) and coefficients (n,) of Φ."""
-    sector = problem.ham.sector
-    if state is None:
-        return sector.reference[None].bool(), torch.ones(1, dtype=torch.float64, device=CPU)
-    model = as_model(state, sector)
-    occ = model.support.occupations(sector)
-    with torch.no_grad():
-        values = Amplitudes(model, occ, problem.budget)().cpu()
-    if not values.any():
-        raise IncompatibleError(f"The state Φ is 0 in the sector with {sector}.\nGive a state of that irrep.")
-    return occ[values != 0], values[values != 0]
+def restore_equations(record: dict[str, Any], model: Model, ham: Hamiltonian, needs: type[Objective]) -> Objective:
+    """The equations of a `record`, in closed form if the model has one that is a `needs`."""
+    (occ, values), space = record["state"], rebuild(record["space"])
+    is_reference = occ.equal(model.sector.reference[None].bool())
+    loss = Residual(record["energy"], None if is_reference else Terms(model.sector, occ, values))
+    return bind(loss, Problem(model, ham, space, DEFAULT_BUDGET, is_square=is_square(model, space)), needs)

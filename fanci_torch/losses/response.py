@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fanci_torch.losses.base import Objective, squared_norm
+from fanci_torch.losses.base import ListedObjective, Objective, squared_norm
 from fanci_torch.losses.projected import ProjectedEquations
 from fanci_torch.orbitals.density import Density, transition_density
 
@@ -17,6 +17,7 @@ _STEP = 1e-5
 def density_of(objective: Objective) -> Density:
     """The state's own density, or for projected equations that of the Lagrangian, which holds their response."""
     if not isinstance(objective, ProjectedEquations):
+        assert isinstance(objective, ListedObjective)
         with torch.no_grad():
             state = objective.amplitudes()
         state = state / state.norm()

@@ -6,21 +6,39 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.ansatz.ci import CI
-from fanci_torch.determinants.bits import combinations, from_positions
+from fanci_torch.determinants.bits import combinations, from_positions, pack
+from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.explicit import Explicit
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import IncompatibleError, InputError
+from fanci_torch.evaluation.amplitudes import overlaps
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.protocols import Planned
+from fanci_torch.losses.base import Problem
 from fanci_torch.memory import CPU
 
-State = Ansatz | Tensor | np.ndarray
+State = Model | Tensor | np.ndarray
 
 
-def as_model(state: State, sector: Sector) -> Ansatz:
+class Terms(Planned):
+    """Σ values[k] |occ[k]>."""
+
+    def __init__(self, sector: Sector, occ: Tensor, values: Tensor) -> None:
+        super().__init__(sector)
+        self.training_cutoff, (self._members, place) = Explicit(occ), BitSet.with_inverse(pack(occ), occ.shape[1])
+        self.values = torch.nn.Parameter(values[place.argsort()], requires_grad=False)
+
+    def plan(self, occ: Tensor) -> Tensor:
+        return self._members.find(pack(occ))
+
+    def evaluate(self, plan: Tensor) -> Tensor:
+        return self.values[plan]
+
+
+def as_model(state: State, sector: Sector) -> Model:
     if isinstance(state, Tensor | np.ndarray):
         return _from_ci_vector(torch.as_tensor(state, device=CPU), sector)
-    if not isinstance(state, Ansatz):
+    if not isinstance(state, Model):
         raise InputError(f"A state is a model or a CI vector, not {state!r}. For a checkpoint use ft.load(path).")
     sizes = [(own.n_orbitals, own.n_alpha, own.n_beta) for own in (state.sector, sector)]
     if sizes[0] != sizes[1]:
@@ -42,7 +60,7 @@ def pyscf_strings(size: int, count: int) -> Tensor:
     return from_positions(combinations(size, count, CPU), size).flip(0, 1)
 
 
-def _from_ci_vector(vector: Tensor, sector: Sector) -> CI:
+def _from_ci_vector(vector: Tensor, sector: Sector) -> Model:
     size, counts = sector.n_orbitals, (sector.n_alpha, sector.n_beta)
     shape = tuple(math.comb(size, count) for count in counts)
     if vector.shape not in (shape, (math.prod(shape),)):
@@ -57,12 +75,17 @@ def _from_ci_vector(vector: Tensor, sector: Sector) -> CI:
             f"The CI vector has no weight in the sector with {sector}.\n"
             "Give a vector of that irrep, in the same orbitals."
         )
-    return from_terms(sector, occ, values)
+    return Terms(sector, occ, values)
 
 
-def from_terms(sector: Sector, occ: Tensor, values: Tensor) -> CI:
-    """Σ values[k] |occ[k]>."""
-    model = CI(sector, Explicit(occ))
-    model.coefficients.data = model.coefficients.data.to(values.dtype)
-    model.assign(occ, values)
-    return model
+def state_terms(problem: Problem, state: State | None) -> tuple[Tensor, Tensor]:
+    """The determinants (n, 2K) and coefficients (n,) of Φ."""
+    sector = problem.ham.sector
+    if state is None:
+        return sector.reference[None].bool(), torch.ones(1, dtype=torch.float64, device=CPU)
+    model = as_model(state, sector)
+    occ = model.support.occupations(sector)
+    values = overlaps(model, occ, problem.budget).cpu()
+    if not values.any():
+        raise IncompatibleError(f"The state Φ is 0 in the sector with {sector}.\nGive a state of that irrep.")
+    return occ[values != 0], values[values != 0]

@@ -7,15 +7,19 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from fanci_torch.determinants.space import Space
 from fanci_torch.determinants.string_spaces import Full
 from fanci_torch.errors import IncompatibleError, require_positive, require_real
 from fanci_torch.evaluation.amplitudes import Amplitudes
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.parameters import device_of
 from fanci_torch.evaluation.tangents import Tangents
-from fanci_torch.integrals.action.block import Block
 from fanci_torch.integrals.action.choice import excitation_energies
 from fanci_torch.losses.base import (
     Evaluation,
     Geometry,
+    HasGeometry,
+    Linearisable,
     Linearisation,
     Loss,
     Objective,
@@ -36,6 +40,8 @@ class Energy(Loss):
             and that weight must exceed the excitation energy.
     """
 
+    is_energy = is_linearisable = True
+
     def __init__(
         self, spin_penalty: float = 0.0, orthogonal_to: State | Sequence[State] = (), overlap_penalty: float = 2.0
     ) -> None:
@@ -44,7 +50,7 @@ class Energy(Loss):
             list(orthogonal_to) if isinstance(orthogonal_to, Sequence) else [orthogonal_to]
         )
         self.overlap_penalty = require_positive("overlap_penalty", overlap_penalty)
-        self.is_penalised = bool(spin_penalty or self.orthogonal_to)
+        self.is_penalised, self.holds_states = bool(spin_penalty or self.orthogonal_to), bool(self.orthogonal_to)
 
     def bind(self, problem: Problem) -> Objective:
         return PenalisedEnergy(problem, self) if self.is_penalised else EnergyObjective(problem)
@@ -57,6 +63,11 @@ class Energy(Loss):
 class Variance(Loss):
     """<ψ|H²|ψ> - <ψ|H|ψ>², including all that H scatters out of the space. Any eigenstate is a minimum."""
 
+    is_linearisable = True
+
+    def reach(self, model: Model) -> Space:
+        return Full()
+
     def bind(self, problem: Problem) -> Objective:
         return _VarianceObjective(problem)
 
@@ -67,6 +78,8 @@ class Overlap(Loss):
     `target` is a model, or a PySCF CI vector of shape (alpha strings, beta strings).
     """
 
+    is_linearisable = holds_states = True
+
     def __init__(self, target: State) -> None:
         self.target = target
 
@@ -74,11 +87,7 @@ class Overlap(Loss):
         return OverlapObjective(problem, self.target)
 
 
-class _Normalised(Objective):
-    def __init__(self, problem: Problem, scatters: bool = False) -> None:
-        block = problem.block(problem.space, Full() if scatters else None)
-        super().__init__(problem, block, block.rows)
-
+class _Normalised(Linearisable):
     def _state(self) -> Tensor:
         values = self.amplitudes()
         return values / torch.linalg.vector_norm(values)
@@ -97,8 +106,8 @@ class _Normalised(Objective):
         return energy, product - energy * state
 
 
-class EnergyObjective(_Normalised):
-    is_least_squares = False
+class EnergyObjective(_Normalised, HasGeometry):
+    """The Rayleigh quotient of its block."""
 
     def evaluate(self) -> Evaluation:
         values = self.amplitudes()
@@ -138,17 +147,13 @@ class PenalisedEnergy(EnergyObjective):
         super().__init__(problem)
         self.block = Penalised(problem, self.block, loss.spin_penalty, loss.orthogonal_to, loss.overlap_penalty)
 
-    @property
-    def bare_block(self) -> Block:
-        return self.block.bare
-
     @torch.no_grad()
     def penalty(self) -> float:
         state = self._state()
-        return float(torch.vdot(state, self.block.apply(state) - self.block.bare.apply(state)).real)
+        return float(torch.vdot(state, self.block.apply(state) - self.bare_block.apply(state)).real)
 
     @torch.no_grad()
-    def warn_if_not_orthogonal(self) -> None:
+    def conclude(self) -> None:
         if (overlap := self.block.largest_overlap(self._state())) > 0.1:
             warnings.warn(
                 f"The state still has a squared overlap of {overlap:.2f} with one that it should avoid, so it is no "
@@ -158,9 +163,11 @@ class PenalisedEnergy(EnergyObjective):
 
 
 class _VarianceObjective(_Normalised):
+    is_least_squares = True
+
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem, scatters=True)
-        self._inside = self.block.columns.find(self.block.rows.bits).to(problem.model._device)
+        super().__init__(problem, problem.block(problem.space, Full()))
+        self._inside = self.block.columns.find(self.block.rows.bits).to(device_of(problem.model))
 
     def _scattered(self, state: Tensor) -> tuple[Tensor, Tensor]:
         product = self.block.apply(state, transposed=True)
@@ -181,6 +188,8 @@ class _VarianceObjective(_Normalised):
 
 
 class OverlapObjective(_Normalised):
+    is_least_squares = True
+
     def __init__(self, problem: Problem, target: State) -> None:
         super().__init__(problem)
         with torch.no_grad():

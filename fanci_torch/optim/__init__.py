@@ -1,5 +1,6 @@
-"""Steps that use a loss's gradient, residual or Jacobian. They know no ansatz by name."""
+"""Steps that use a loss's gradient, residual or Jacobian."""
 
+from fanci_torch.optim.base import Optimizer, Report, Stepper
 from fanci_torch.optim.continuation import Continuation
 from fanci_torch.optim.davidson import Davidson
 from fanci_torch.optim.diis import DIIS
@@ -9,4 +10,16 @@ from fanci_torch.optim.lbfgs import LBFGS
 from fanci_torch.optim.sr import SR
 from fanci_torch.optim.sweep import Sweep
 
-__all__ = ["DIIS", "LBFGS", "SR", "Continuation", "Davidson", "GaussNewton", "Sweep", "Torch"]
+__all__ = [
+    "DIIS",
+    "LBFGS",
+    "SR",
+    "Continuation",
+    "Davidson",
+    "GaussNewton",
+    "Optimizer",
+    "Report",
+    "Stepper",
+    "Sweep",
+    "Torch",
+]

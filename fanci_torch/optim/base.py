@@ -2,12 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.errors import IncompatibleError
+from fanci_torch.evaluation.model import Model
 from fanci_torch.losses.base import Evaluation, Loss, Objective
 from fanci_torch.memory import moved
 
@@ -41,8 +42,9 @@ class Report(NamedTuple):
 
 
 class Stepper(ABC):
-    """The state of one optimisation."""
+    """The state of one optimisation. It holds the `report` of the start as soon as it is made."""
 
+    objective: Any
     report: Report
     # Whether it seeks the best step length itself. If not, a flat loss may only show a small learning rate.
     searches = False
@@ -71,8 +73,8 @@ class Stepper(ABC):
         """Asked before a run ends as converged. True if a step was found that still lowers the loss."""
         return False
 
-    def roots(self) -> list[Tensor]:
-        """The normalised states on the objective's determinants, if several were sought."""
+    def roots(self) -> list[tuple[Any, float]]:
+        """Each state as a model, with its E - E_ref, if several were sought."""
         return []
 
     def state(self) -> dict[str, Any]:
@@ -98,28 +100,46 @@ class CarriesOn(Stepper):
     """A stepper whose memory stays useful when the space is renewed."""
 
     def rebind(self, objective: Objective) -> None:
-        self._objective = objective
-        self._measure()
+        self.objective = objective
+        self.measure()
 
     @abstractmethod
-    def _measure(self) -> None: ...
+    def measure(self) -> None: ...
 
 
 class Optimizer(ABC):
-    """The settings of an optimisation method."""
+    """The settings of an optimisation method. A run is resumed only with an optimizer of the same `repr`."""
 
     default_max_steps = 200
-    takes_samples = False
+    # What an objective must be. A closed form that is not is passed over.
+    needs: type[Objective] = Objective
+    # The one kind of loss that it works on, if any, which is then the default.
+    solves: Literal["energy", "equations", None] = None
+    # Whether it needs one equation for each parameter, and whether it bears an energy that is noisy.
+    needs_square = takes_samples = False
+    roots = 1
     # How many steps a variational model takes between two changes of the orbitals.
     steps_per_rotation = 4
 
-    def check(self, model: Ansatz, loss: Loss) -> None:  # noqa: B027
+    def check(self, model: Model, loss: Loss) -> None:
         """Refuse a pairing that cannot work."""
+        if self.solves and not (loss.is_energy if self.solves == "energy" else loss.is_projection):
+            task, key = (
+                ("minimises the energy", "energy")
+                if self.solves == "energy"
+                else ("solves the projected equations", "residual")
+            )
+            raise IncompatibleError(f"{self} {task}, and the loss is {loss}.\nUse loss={key}, or optimizer=lbfgs.")
 
     @abstractmethod
-    def start(self, objective: Objective, max_steps: int) -> Stepper: ...
+    def start(self, objective: Any, max_steps: int) -> Stepper:
+        """For an objective that is a `needs` and has parameters to train."""
 
     def begin(self, objective: Objective, max_steps: int) -> Stepper:
+        if not isinstance(objective, self.needs):
+            raise IncompatibleError(
+                f"{self} needs more than this loss offers ({self.needs.__name__}).\nUse optimizer=lbfgs."
+            )
         return self.start(objective, max_steps) if len(objective.parameters) else _Still(objective)
 
     def carry_on(self, stepper: Stepper, objective: Objective, max_steps: int) -> Stepper:

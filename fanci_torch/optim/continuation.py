@@ -6,12 +6,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.errors import IncompatibleError, require_positive
+from fanci_torch.errors import require_positive
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.integrals.action.block import Block
-from fanci_torch.losses.base import Loss, Objective
-from fanci_torch.losses.residual import Residual
+from fanci_torch.losses.base import Linearisable
 from fanci_torch.optim.base import Optimizer, Stepper
 from fanci_torch.optim.gauss_newton import GaussNewton, NormalEquations
 
@@ -27,18 +25,12 @@ class Continuation(Optimizer):
     `step`, which grows while the corrections are small and halves when they are not, down to `smallest_step`.
     """
 
-    default_max_steps = 500
+    default_max_steps, needs, solves = 500, Linearisable, "equations"
 
     def __init__(self, step: float = 0.1, smallest_step: float = 1e-4) -> None:
         self.step, self.smallest_step = require_positive("step", step), require_positive("smallest_step", smallest_step)
 
-    def check(self, model: Ansatz, loss: Loss) -> None:
-        if not isinstance(loss, Residual):
-            raise IncompatibleError(
-                f"Continuation follows the projected equations, and the loss is {loss}.\nUse loss=residual."
-            )
-
-    def start(self, objective: Objective, max_steps: int) -> Stepper:
+    def start(self, objective: Linearisable, max_steps: int) -> Stepper:
         return _Stepper(objective, self)
 
 
@@ -66,8 +58,8 @@ class _Stepper(Stepper):
     memory = ("_strength", "_stride")
     can_diverge = False
 
-    def __init__(self, objective: Objective, settings: Continuation) -> None:
-        self._objective, self._settings = objective, settings
+    def __init__(self, objective: Linearisable, settings: Continuation) -> None:
+        self.objective, self._settings = objective, settings
         self._switched = _Switched(objective.block, objective.problem.ham, objective.parameters.get())
         # Redundant parameters would drift without some damping.
         self._damping = 1e-9 if objective.has_root else 1e-4
@@ -78,11 +70,11 @@ class _Stepper(Stepper):
 
     @contextlib.contextmanager
     def _at(self, strength: float) -> Iterator[None]:
-        true, self._objective.block, self._switched.strength = self._objective.block, self._switched, strength
+        true, self.objective.block, self._switched.strength = self.objective.block, self._switched, strength
         try:
             yield
         finally:
-            self._objective.block = true
+            self.objective.block = true
 
     def step(self) -> bool:
         if self._strength == 1:
@@ -94,22 +86,22 @@ class _Stepper(Stepper):
         elif not self._advance():
             self.failure = f"the solution cannot be followed past {self._strength:.4f} of the way from F to H"
             return False
-        self._last_stage = GaussNewton(self._damping).start(self._objective, 0)
+        self._last_stage = GaussNewton(self._damping).start(self.objective, 0)
         self.searches = self._strength == 1
         self.report = self._last_stage.report if self.searches else self._last_stage.report._replace(gradient_norm=None)
         return True
 
     def _advance(self) -> bool:
-        parameters = self._objective.parameters
+        parameters = self.objective.parameters
         origin, tangent = parameters.get(), self._tangent()
         while self._stride >= self._settings.smallest_step:
             target = min(1.0, self._strength + self._stride)
             predicted = (target - self._strength) * tangent
             parameters.set(origin + predicted)
-            is_solved = self._correct(target, _CORRECTIONS if self._objective.has_root else 5 * _CORRECTIONS)
+            is_solved = self._correct(target, _CORRECTIONS if self.objective.has_root else 5 * _CORRECTIONS)
             # A correction as large as the prediction may have led to another solution.
             share = float((parameters.get() - origin - predicted).norm() / (predicted.norm() + 0.02))
-            if is_solved and (share < 0.5 or not self._objective.has_root):
+            if is_solved and (share < 0.5 or not self.objective.has_root):
                 self._strength, self._stride = target, self._stride * (1.5 if share < 0.2 else 1)
                 return True
             self._stride /= 2
@@ -120,20 +112,20 @@ class _Stepper(Stepper):
     def _tangent(self) -> Tensor:
         """dθ/dλ, from J dθ = -∂r/∂λ. The residual is linear in λ."""
         with self._at(self._strength + 1):
-            ahead = self._objective.evaluate()
+            ahead = self.objective.evaluate()
         with self._at(self._strength):
-            change = ahead._replace(residual=ahead.residual - self._objective.evaluate().residual)
-            equations = NormalEquations(self._objective.linearise())
+            change = ahead._replace(residual=ahead.residual - self.objective.evaluate().residual)
+            equations = NormalEquations(self.objective.linearise())
         solve = equations.solver(max(self._damping, equations.least_damping))
-        return -solve(equations.slope(change)) if solve else torch.zeros_like(self._objective.parameters.get())
+        return -solve(equations.slope(change)) if solve else torch.zeros_like(self.objective.parameters.get())
 
     def _correct(self, strength: float, max_steps: int) -> bool:
         with self._at(strength):
-            corrector = GaussNewton(self._damping).start(self._objective, max_steps)
+            corrector = GaussNewton(self._damping).start(self.objective, max_steps)
             for _ in range(max_steps):
                 before = corrector.report.residual_norm
                 if before < _SOLVED:
                     break
                 if not corrector.step() or corrector.report.residual_norm > 0.99 * before:
-                    return not self._objective.has_root
+                    return not self.objective.has_root
         return corrector.report.residual_norm < _SOLVED

@@ -1,5 +1,6 @@
 """Davidson's eigensolver, for ansätze that are linear in their parameters."""
 
+import copy
 import itertools
 import statistics
 from typing import Any
@@ -7,14 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.errors import IncompatibleError, require_choice, require_int
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.protocols import assign, is_linear
 from fanci_torch.integrals.action.choice import spin_averaged_energies
 from fanci_torch.integrals.action.stored_block import square_matrix
-from fanci_torch.losses.base import Loss, Objective
+from fanci_torch.losses.base import Loss
 from fanci_torch.losses.penalties import Penalised
-from fanci_torch.losses.variational import Energy
+from fanci_torch.losses.variational import EnergyObjective
 from fanci_torch.memory import require_memory
 from fanci_torch.optim.base import Optimizer, Report, Stepper
 
@@ -33,26 +35,22 @@ class Davidson(Optimizer):
     below the reference's, and `lowest` otherwise. With several `roots`, the model takes the lowest of them.
     """
 
-    default_max_steps = 1000
+    default_max_steps, needs, solves = 1000, EnergyObjective, "energy"
 
     def __init__(self, subspace: int = 20, root: str = "auto", roots: int = 1) -> None:
         self.roots = require_int("roots", roots, 1)
         self.root = require_choice("root", root, ["auto", "lowest", "start"])
         self.subspace = require_int("subspace", subspace, 8)
 
-    def check(self, model: Ansatz, loss: Loss) -> None:
-        if not model.is_linear:
+    def check(self, model: Model, loss: Loss) -> None:
+        if not is_linear(model):
             raise IncompatibleError(
                 f"Davidson needs an ansatz that is linear in its parameters, and {model.display_name} is not.\n"
                 "Use optimizer=gauss_newton or optimizer=lbfgs, or a CI ansatz."
             )
-        if not isinstance(loss, Energy):
-            raise IncompatibleError(
-                f"Davidson minimises the energy, and the loss is {loss}.\n"
-                "Use loss=energy, or optimizer=gauss_newton or optimizer=lbfgs."
-            )
+        super().check(model, loss)
 
-    def start(self, objective: Objective, max_steps: int) -> Stepper:
+    def start(self, objective: EnergyObjective, max_steps: int) -> Stepper:
         if self.roots > objective.n_determinants:
             raise IncompatibleError(
                 f"There are {objective.n_determinants} determinants, too few for {self.roots} roots.\n"
@@ -75,8 +73,8 @@ class _Stepper(Stepper):
 
     can_diverge = False
 
-    def __init__(self, objective: Objective, subspace: int, n_wanted: int, keep_symmetry: bool) -> None:
-        self._objective, self._n_wanted = objective, n_wanted
+    def __init__(self, objective: EnergyObjective, subspace: int, n_wanted: int, keep_symmetry: bool) -> None:
+        self.objective, self._n_wanted = objective, n_wanted
         state = objective.amplitudes().detach()
         state = state / state.norm()
         n_bytes = (2 * subspace + 8) * state.nbytes
@@ -96,7 +94,7 @@ class _Stepper(Stepper):
 
     def _lowest_determinants(self, diagonal: Tensor, like: Tensor | None) -> Tensor:
         """The lowest eigenvectors (k, n) among the lowest determinants; if `like` is given, those that overlap it."""
-        problem, rows = self._objective.problem, self._objective.block.rows
+        problem, rows = self.objective.problem, self.objective.block.rows
         # Cutting between equal energies would break the symmetry that they share.
         count = _GUESS_DETERMINANTS + 10 * (self._n_wanted - 1)
         levels, order = diagonal.topk(min(count + 1, len(diagonal)), largest=False)
@@ -106,8 +104,8 @@ class _Stepper(Stepper):
         matrix = square_matrix(
             problem.ham, lowest, problem.space.is_paired, problem.ham.reference_energy, problem.budget
         ).to_dense()
-        if isinstance(self._objective.block, Penalised):
-            matrix += self._objective.block.penalty_within(lowest)
+        if isinstance(self.objective.block, Penalised):
+            matrix += self.objective.block.penalty_within(lowest)
         (values, vectors), where = torch.linalg.eigh(matrix), rows.find(lowest.bits)
         # Spare guesses, since the order of close states of different spins can change.
         n_close = int((values < values[self._n_wanted - 1] + _CLOSE).sum())
@@ -148,8 +146,8 @@ class _Stepper(Stepper):
             vector = vector / norm
             if norm > 0.5:
                 break
-        vector = self._objective.block.purified(vector)
-        self._basis[size], self._products[size] = vector, self._objective.block.apply(vector)
+        vector = self.objective.block.purified(vector)
+        self._basis[size], self._products[size] = vector, self.objective.block.apply(vector)
         self._matrix[size, : size + 1] = self._basis[: size + 1] @ self._products[size].conj()
         self._size += 1
         return True
@@ -192,8 +190,13 @@ class _Stepper(Stepper):
         self._matrix.zero_().diagonal()[: len(kept)] = self._spectrum[kept]
         self._size, self._leads = len(kept), rotation.conj() @ self._leads
 
-    def roots(self) -> list[Tensor]:
-        return list(self._vectors[: self._n_wanted]) if self._n_wanted > 1 else []
+    def roots(self) -> list[tuple[Any, float]]:
+        found, objective = [], self.objective
+        for vector in self._vectors[: self._n_wanted] if self._n_wanted > 1 else []:
+            model = copy.deepcopy(objective.problem.model)
+            assign(model, objective.determinants.occupations().to(vector.device), vector)
+            found.append((model, float(torch.vdot(vector, objective.bare_block.apply(vector)).real)))
+        return found
 
     def state(self) -> dict[str, Any]:
         size = self._size
@@ -221,5 +224,5 @@ class _Stepper(Stepper):
     def write_back(self) -> None:
         vector = self._vectors[0]
         largest = vector[vector.abs().argmax()]
-        occ = self._objective.block.rows.occupations().to(vector.device)
-        self._objective.problem.model.assign(occ, vector * largest.sgn().conj())
+        occ = self.objective.block.rows.occupations().to(vector.device)
+        assign(self.objective.problem.model, occ, vector * largest.sgn().conj())

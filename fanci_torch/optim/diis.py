@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.errors import IncompatibleError, require_int, require_real
-from fanci_torch.losses.base import Loss, Objective
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.protocols import leading_terms
+from fanci_torch.losses.base import Loss
 from fanci_torch.losses.projected import ProjectedEquations
-from fanci_torch.losses.residual import Residual
 from fanci_torch.optim.base import Optimizer, Report, Stepper
 
 
@@ -17,19 +17,15 @@ class DIIS(Optimizer):
     It needs no Jacobian, only one equation for each parameter.
     """
 
-    default_max_steps = 300
+    default_max_steps, needs, solves, needs_square = 300, ProjectedEquations, "equations", True
 
     def __init__(self, history: int = 16, level_shift: float = 0.0) -> None:
         self.history = require_int("history", history, 1)
         self.level_shift = require_real("level_shift", level_shift, 0)
 
-    def check(self, model: Ansatz, loss: Loss) -> None:
-        if not isinstance(loss, Residual):
-            raise IncompatibleError(
-                f"DIIS solves the projected equations, and the loss is {loss}.\n"
-                "Use loss=residual, or optimizer=gauss_newton or optimizer=lbfgs."
-            )
-        if model.leading_terms() is None:
+    def check(self, model: Model, loss: Loss) -> None:
+        super().check(model, loss)
+        if leading_terms(model) is None:
             raise IncompatibleError(
                 f"DIIS needs one determinant for each parameter, as in CC, AP1roG or CI; {model.display_name} has no "
                 "such pairing.\nUse optimizer=gauss_newton or optimizer=lbfgs."
@@ -38,8 +34,7 @@ class DIIS(Optimizer):
     def gentler(self) -> Optimizer:
         return DIIS(self.history, 2 * self.level_shift + 0.5)
 
-    def start(self, objective: Objective, max_steps: int) -> Stepper:
-        assert isinstance(objective, ProjectedEquations)
+    def start(self, objective: ProjectedEquations, max_steps: int) -> Stepper:
         return _Stepper(objective, self)
 
 
@@ -47,23 +42,23 @@ class _Stepper(Stepper):
     memory = ("_history",)
 
     def __init__(self, objective: ProjectedEquations, settings: DIIS) -> None:
-        self._objective, self._length = objective, settings.history
+        self.objective, self._length = objective, settings.history
         self._to_steps = objective.diagonal_steps(settings.level_shift)
         self._history: list[tuple[Tensor, Tensor]] = []
-        self._measure()
+        self.measure()
 
     @torch.no_grad()
-    def _measure(self) -> None:
-        self._here = self._objective.evaluate()
+    def measure(self) -> None:
+        self._here = self.objective.evaluate()
         self.report = Report.of(self._here)
 
     def step(self) -> bool:
-        parameters = self._objective.parameters
+        parameters = self.objective.parameters
         update = self._to_steps(self._here.residual)
         self._history = [*self._history, (parameters.get() + update, update)][-self._length :]
         points, updates = (torch.stack(column) for column in zip(*self._history, strict=True))
         parameters.set(points[-1] + _mixing(updates) @ (points[:-1] - points[-1]))
-        self._measure()
+        self.measure()
         return True
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch.optim import lr_scheduler
 
-from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.errors import IncompatibleError, InputError, suggestion
+from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import RealParameters, frozen_elements
 from fanci_torch.losses.base import Evaluation, Loss, Objective
 from fanci_torch.optim.base import CarriesOn, Optimizer, Report, Stepper
@@ -39,9 +39,9 @@ class Torch(Optimizer):
         # With no line search, LBFGS diverges on most ansätze.
         defaults = {"line_search_fn": "strong_wolfe"} if self._algorithm is torch.optim.LBFGS else {}
         self._options, self.takes_samples = defaults | options, not defaults
-        self._lr_factor = 1.0
+        self.lr_factor = 1.0
 
-    def check(self, model: Ansatz, loss: Loss) -> None:
+    def check(self, model: Model, loss: Loss) -> None:
         if self._algorithm is torch.optim.SparseAdam:
             raise IncompatibleError("SparseAdam needs sparse gradients, and these are dense.\nUse optimizer=adam.")
         if tensors := RealParameters(model).tensors:
@@ -50,8 +50,8 @@ class Torch(Optimizer):
     def _build(self, parameters: list[Any], max_steps: int) -> tuple[torch.optim.Optimizer, Any]:
         try:
             optimizer = self._algorithm(parameters, **self._options)
-            for group in optimizer.param_groups if self._lr_factor < 1 else []:
-                group["lr"] *= self._lr_factor
+            for group in optimizer.param_groups if self.lr_factor < 1 else []:
+                group["lr"] *= self.lr_factor
             if not self._schedule:
                 return optimizer, None
             accepted = inspect.signature(self._schedule).parameters
@@ -62,7 +62,7 @@ class Torch(Optimizer):
 
     def gentler(self) -> Optimizer:
         gentler = copy.copy(self)
-        gentler._lr_factor /= 10
+        gentler.lr_factor /= 10
         return gentler
 
     def start(self, objective: Objective, max_steps: int) -> Stepper:
@@ -74,17 +74,17 @@ class Torch(Optimizer):
 
 class _Stepper(CarriesOn):
     def __init__(self, objective: Objective, optimizer: torch.optim.Optimizer, schedule: Any) -> None:
-        self._objective, self._optimizer, self._schedule = objective, optimizer, schedule
+        self.objective, self._optimizer, self._schedule = objective, optimizer, schedule
         masks = frozen_elements(objective.problem.model).items()
         self._frozen = [(tensor, mask.to(tensor.device), tensor.detach().clone()) for tensor, mask in masks]
         self._losses: list[float] = []
-        self._measure()
+        self.measure()
 
     def _backward(self) -> Evaluation:
         self._optimizer.zero_grad()
         self._restore_frozen()
-        evaluation = self._objective.evaluate()
-        evaluation.value.backward(inputs=self._objective.parameters.tensors)
+        evaluation = self.objective.evaluate()
+        evaluation.value.backward(inputs=self.objective.parameters.tensors)
         for tensor, mask, _ in self._frozen:
             if tensor.grad is not None:
                 tensor.grad.masked_fill_(mask, 0)
@@ -95,10 +95,10 @@ class _Stepper(CarriesOn):
         for tensor, mask, values in self._frozen:
             tensor.data.copy_(torch.where(mask, values, tensor.data))
 
-    def _measure(self) -> None:
+    def measure(self) -> None:
         evaluation = self._backward()
         self._value = evaluation.value.detach()
-        norms = [tensor.grad.norm() for tensor in self._objective.parameters.tensors if tensor.grad is not None]
+        norms = [tensor.grad.norm() for tensor in self.objective.parameters.tensors if tensor.grad is not None]
         self.report = Report.of(evaluation, torch.stack(norms))
 
     def step(self) -> bool:
@@ -109,7 +109,7 @@ class _Stepper(CarriesOn):
             return known.pop() if known else self._backward().value.detach()
 
         self._optimizer.step(closure)
-        self._measure()
+        self.measure()
         self._advance_schedule(self.report.loss)
         return True
 

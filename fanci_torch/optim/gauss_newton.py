@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from fanci_torch.errors import require_int, require_positive
-from fanci_torch.evaluation.parameters import model_dtype
+from fanci_torch.evaluation.parameters import device_of, model_dtype
 from fanci_torch.evaluation.tangents import real_rows
-from fanci_torch.losses.base import Evaluation, Linearisation, Objective
+from fanci_torch.losses.base import Evaluation, Linearisable, Linearisation
 from fanci_torch.memory import require_memory
 from fanci_torch.optim.base import Optimizer, Report, Stepper, longest_stride
 from fanci_torch.optim.damping import Solver, damped_solver
@@ -19,7 +19,7 @@ class GaussNewton(Optimizer):
     `corrections` cheap ones with the same matrix and a new r, which bend it along a curved valley.
     """
 
-    default_max_steps = 500
+    default_max_steps, needs = 500, Linearisable
 
     def __init__(self, damping: float = 1e-3, corrections: int = 8) -> None:
         self.damping = require_positive("damping", damping)
@@ -28,7 +28,7 @@ class GaussNewton(Optimizer):
     def gentler(self) -> Optimizer:
         return GaussNewton(100 * self.damping, self.corrections)
 
-    def start(self, objective: Objective, max_steps: int) -> Stepper:
+    def start(self, objective: Linearisable, max_steps: int) -> Stepper:
         model, n_rows, n_parameters = (
             objective.problem.model,
             len(objective.block.columns),
@@ -38,7 +38,7 @@ class GaussNewton(Optimizer):
             4 * n_rows * n_parameters * model_dtype(model).itemsize,
             f"The Jacobian of {n_rows:,} determinants by {n_parameters:,} parameters",
             "Use optimizer=lbfgs, or optimizer=diis for coupled cluster; neither builds it.",
-            model._device,
+            device_of(model),
         )
         return _Stepper(objective, self)
 
@@ -47,19 +47,19 @@ class _Stepper(Stepper):
     searches, can_diverge = True, False
     memory = ("_damping",)
 
-    def __init__(self, objective: Objective, settings: GaussNewton) -> None:
-        self._objective, self._damping, self._corrections = objective, settings.damping, settings.corrections
-        self._measure()
+    def __init__(self, objective: Linearisable, settings: GaussNewton) -> None:
+        self.objective, self._damping, self._corrections = objective, settings.damping, settings.corrections
+        self.measure()
 
-    def _measure(self) -> None:
-        self._here = self._objective.evaluate()
-        self.report = Report.of(self._here, self._objective.parameters.gradient(self._here.value))
+    def measure(self) -> None:
+        self._here = self.objective.evaluate()
+        self.report = Report.of(self._here, self.objective.parameters.gradient(self._here.value))
 
     def step(self) -> bool:
-        parameters = self._objective.parameters
+        parameters = self.objective.parameters
         origin = parameters.get()
         with torch.no_grad():
-            equations = NormalEquations(self._objective.linearise())
+            equations = NormalEquations(self.objective.linearise())
             self._damping = max(self._damping, equations.least_damping)
             for _ in range(30):
                 solve = equations.solver(self._damping)
@@ -70,7 +70,7 @@ class _Stepper(Stepper):
                 parameters.set(origin)
                 return False
         parameters.set(origin + step)
-        self._measure()
+        self.measure()
         return True
 
     def _try(self, origin: Tensor, equations: "NormalEquations", solve: Solver) -> Tensor | None:
@@ -82,12 +82,12 @@ class _Stepper(Stepper):
             return None
         best, lowest = None, float("inf")
         for _ in range(1 + self._corrections):
-            self._objective.parameters.set(origin + step)
-            trial = self._objective.evaluate()
+            self.objective.parameters.set(origin + step)
+            trial = self.objective.evaluate()
             if not (value := float(trial.value)) < lowest:
                 break
             gained, best, lowest = lowest - value, step, value
-            if gained < 0.01 * predicted and not self._objective.has_root:
+            if gained < 0.01 * predicted and not self.objective.has_root:
                 break
             step = step - solve(equations.slope(trial) + self._damping * step)
         if not (predicted > 0 and lowest < self.report.loss):

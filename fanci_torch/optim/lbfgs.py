@@ -32,16 +32,16 @@ class _Stepper(Stepper):
     searches, can_diverge = True, False
 
     def __init__(self, objective: Objective, settings: LBFGS) -> None:
-        self._objective, self._iterations = objective, settings.iterations
+        self.objective, self._iterations = objective, settings.iterations
         self._point = objective.parameters.get()
         affordable = max(5, objective.problem.budget // (2 * self._point.nbytes))
         self._curvature = _Curvature(self._point, min(settings.history, affordable))
         self.report, self._gradient = self._measure(self._point)
 
     def _measure(self, point: Tensor) -> tuple[Report, Tensor]:
-        self._objective.parameters.set(point)
-        evaluation = self._objective.evaluate()
-        gradient = self._objective.parameters.gradient(evaluation.value)
+        self.objective.parameters.set(point)
+        evaluation = self.objective.evaluate()
+        gradient = self.objective.parameters.gradient(evaluation.value)
         return Report.of(evaluation, gradient), gradient
 
     def state(self) -> dict[str, Any]:
@@ -54,10 +54,10 @@ class _Stepper(Stepper):
         for _ in range(self._iterations):
             if not self._search():
                 if not self._curvature.size:
-                    self._objective.parameters.set(self._point)
+                    self.objective.parameters.set(self._point)
                     return False
                 self._curvature.size = 0
-        self._objective.parameters.set(self._point)
+        self.objective.parameters.set(self._point)
         return True
 
     def _search(self) -> bool:

@@ -5,11 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.errors import IncompatibleError, InputError, require_int, require_positive, require_real
+from fanci_torch.errors import InputError, require_int, require_positive, require_real
 from fanci_torch.evaluation.tangents import Tangents, real_rows
-from fanci_torch.losses.base import Evaluation, Loss, Objective, project_out
-from fanci_torch.losses.variational import Energy
+from fanci_torch.losses.base import Evaluation, HasGeometry, project_out
 from fanci_torch.optim.base import CarriesOn, Optimizer, Report, Stepper, longest_stride
 from fanci_torch.optim.damping import damped_solver
 
@@ -35,7 +33,7 @@ class SR(Optimizer):
         momentum: how much of the last step the fit starts from.
     """
 
-    default_max_steps = 1000
+    default_max_steps, needs, solves = 1000, HasGeometry, "energy"
     takes_samples = True
     steps_per_rotation = 10
 
@@ -54,23 +52,17 @@ class SR(Optimizer):
         if momentum >= 1:
             raise InputError(f"momentum must be below 1, not {momentum}.")
 
-    def check(self, model: Ansatz, loss: Loss) -> None:
-        if not isinstance(loss, Energy):
-            raise IncompatibleError(
-                f"SR minimises the energy, and the loss is {loss}.\nUse loss=energy, or optimizer=gauss_newton."
-            )
-
     def gentler(self) -> Optimizer:
         return SR(self.lr and self.lr / 2, self.gap, 10 * self.damping, self.rows, self.momentum / 2)
 
-    def start(self, objective: Objective, max_steps: int) -> Stepper:
+    def start(self, objective: HasGeometry, max_steps: int) -> Stepper:
         return _Stepper(objective, self)
 
 
 class _Stepper(CarriesOn):
     memory = ("_damping", "_last")
 
-    def __init__(self, objective: Objective, settings: SR) -> None:
+    def __init__(self, objective: HasGeometry, settings: SR) -> None:
         self._settings, self._damping, self.searches = settings, settings.damping, not objective.is_stochastic
         self.can_diverge = not self.searches
         self._gap = settings.gap if not isinstance(settings.gap, str) else 0.3 if self.searches else None
@@ -79,27 +71,27 @@ class _Stepper(CarriesOn):
         self.rebind(objective)
 
     @torch.no_grad()
-    def _measure(self, evaluation: Evaluation | None = None) -> None:
-        self._here, self._geometry = evaluation or self._objective.evaluate(), self._objective.geometry()
+    def measure(self, evaluation: Evaluation | None = None) -> None:
+        self._here, self._geometry = evaluation or self.objective.evaluate(), self.objective.geometry()
         self._tangents = self._geometry.tangents.scaled(self._geometry.scale)
         self._gradient = 2 * self._tangents.transposed_times(real_rows(self._here.residual))
         self.report = Report.of(self._here, self._gradient)
 
     @torch.no_grad()
     def step(self) -> bool:
-        parameters = self._objective.parameters
+        parameters = self.objective.parameters
         origin, propose = parameters.get(), self._proposals()
         for attempt in range(12):
             step = propose(self._damping, attempt == 0)
             if step is not None:
                 step *= min(1.0, longest_stride(origin, step))
                 parameters.set(origin + step)
-                trial = self._objective.evaluate() if self.searches else None
+                trial = self.objective.evaluate() if self.searches else None
                 is_good = float(trial.value) < self.report.loss if trial else self._is_nearly_linear(step)
                 if is_good:
                     floor = 0 if self.searches else self._settings.damping
                     self._last, self._damping = step, max(floor, self._damping * (0.7 if attempt == 0 else 1))
-                    self._measure(trial)
+                    self.measure(trial)
                     return True
             self._damping *= 3
         parameters.set(origin)
@@ -114,7 +106,7 @@ class _Stepper(CarriesOn):
     def _is_nearly_linear(self, step: Tensor) -> bool:
         """Whether the sampled overlaps moved about as J predicts; the noise hides whether the energy fell."""
         _, scale, state, _ = self._geometry
-        moved, predicted = self._objective.amplitudes() * scale, self._state_changes(step[:, None])[:, 0]
+        moved, predicted = self.objective.amplitudes() * scale, self._state_changes(step[:, None])[:, 0]
         return bool((moved / torch.vdot(state, moved) - state - predicted).norm() <= 0.5 * predicted.norm() + 1e-4)
 
     def _proposals(self) -> Callable[[float, bool], Tensor | None]:
@@ -161,7 +153,7 @@ class _Stepper(CarriesOn):
         basis = torch.stack(directions, dim=1)
         basis = basis / basis.norm(dim=0).clamp(min=torch.finfo(basis.dtype).tiny)
         changes = self._state_changes(basis)
-        curvature = (changes.mH @ (self._objective.block.apply(changes) - self._here.energy * changes)).real
+        curvature = (changes.mH @ (self.objective.block.apply(changes) - self._here.energy * changes)).real
         values, vectors = torch.linalg.eigh(curvature + damping * basis.T @ basis)
         # Far from the ground state the curvature can be negative, and the directions can coincide.
         values = values.abs().clamp(min=1e3 * torch.finfo(values.dtype).eps * values.abs().max())

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import Ansatz, Block
 from fanci_torch.errors import IncompatibleError
 from fanci_torch.evaluation.factored import dense
-from fanci_torch.evaluation.parameters import frozen_elements, model_dtype
-from fanci_torch.losses.base import Loss, Objective, project_out
-from fanci_torch.losses.variational import Energy
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.parameters import device_of, frozen_elements, model_dtype
+from fanci_torch.evaluation.protocols import LinearBlock, linear_blocks
+from fanci_torch.losses.base import Loss, project_out
+from fanci_torch.losses.variational import EnergyObjective
 from fanci_torch.memory import CPU, require_memory
 from fanci_torch.optim.base import Optimizer, Report, Stepper
 
@@ -19,14 +20,11 @@ class Sweep(Optimizer):
     A step is one pass over the blocks, in alternating directions. The energy never rises.
     """
 
-    default_max_steps = 500
+    default_max_steps, needs, solves = 500, EnergyObjective, "energy"
 
-    def check(self, model: Ansatz, loss: Loss) -> None:
-        if not isinstance(loss, Energy):
-            raise IncompatibleError(
-                f"A sweep minimises the energy, and the loss is {loss}.\nUse loss=energy, or optimizer=gauss_newton."
-            )
-        linear = {block.parameter for block in model.linear_blocks()}
+    def check(self, model: Model, loss: Loss) -> None:
+        super().check(model, loss)
+        linear = {block.parameter for block in linear_blocks(model)}
         if others := [
             name for name, tensor in model.named_parameters() if tensor.requires_grad and tensor not in linear
         ]:
@@ -35,11 +33,11 @@ class Sweep(Optimizer):
                 f"{others[0]}.\nFreeze that part, or use optimizer=lbfgs."
             )
 
-    def start(self, objective: Objective, max_steps: int) -> Stepper:
+    def start(self, objective: EnergyObjective, max_steps: int) -> Stepper:
         model = objective.problem.model
         widest = max(tensor.numel() for tensor in objective.parameters.tensors)
         n_bytes = 4 * objective.n_determinants * widest * model_dtype(model).itemsize
-        require_memory(n_bytes, "The derivatives of one block", "Use optimizer=lbfgs.", model._device)
+        require_memory(n_bytes, "The derivatives of one block", "Use optimizer=lbfgs.", device_of(model))
         return _Stepper(objective)
 
 
@@ -47,21 +45,21 @@ class _Stepper(Stepper):
     searches, can_diverge = True, False
     memory = ("_trail", "_direction")
 
-    def __init__(self, objective: Objective) -> None:
-        self._objective, model = objective, objective.problem.model
+    def __init__(self, objective: EnergyObjective) -> None:
+        self.objective, model = objective, objective.problem.model
         frozen = frozen_elements(model)
         self._blocks = [
-            (block.parameter, elements.to(model._device))
-            for block in model.linear_blocks()
+            (block.parameter, elements.to(device_of(model)))
+            for block in linear_blocks(model)
             if block.parameter.requires_grad and len(elements := _free_elements(block, frozen.get(block.parameter)))
         ]
         self._trail: list[Tensor] = []
         self._direction = 1
-        self._measure()
+        self.measure()
 
-    def _measure(self) -> None:
-        evaluation = self._objective.evaluate()
-        self.report = Report.of(evaluation, self._objective.parameters.gradient(evaluation.value))
+    def measure(self) -> None:
+        evaluation = self.objective.evaluate()
+        self.report = Report.of(evaluation, self.objective.parameters.gradient(evaluation.value))
 
     def step(self) -> bool:
         start = self.report.loss
@@ -72,23 +70,23 @@ class _Stepper(Stepper):
                 before = numbers[elements]
                 numbers[elements] = self._best(before, self._derivatives(parameter, elements))
                 # Rounding can spoil a nearly singular problem.
-                if (lowered := float(self._objective.evaluate().value)) < energy:
+                if (lowered := float(self.objective.evaluate().value)) < energy:
                     energy = lowered
                 else:
                     numbers[elements] = before
         self._direction *= -1
-        self._measure()
+        self.measure()
         return energy < start
 
     def _extrapolate(self, energy: float) -> float:
         """Go on along the change of the last two passes while the energy falls; single blocks only zigzag there."""
-        parameters = self._objective.parameters
+        parameters = self.objective.parameters
         best = here = parameters.get()
         self._trail = [*self._trail[-2:], here]
         change, length = here - self._trail[0], 0.25
         while len(self._trail) == 3 and length < 100:
             parameters.set(trial := here + length * change)
-            if not (lowered := float(self._objective.evaluate().value)) < energy:
+            if not (lowered := float(self.objective.evaluate().value)) < energy:
                 break
             best, energy, length = trial, lowered, 2 * length
         parameters.set(best)
@@ -96,11 +94,11 @@ class _Stepper(Stepper):
 
     def _derivatives(self, parameter: Tensor, elements: Tensor) -> Tensor:
         """(n, elements). The other parameters are frozen meanwhile, so that theirs are not computed."""
-        others = [tensor for tensor in self._objective.parameters.tensors if tensor is not parameter]
+        others = [tensor for tensor in self.objective.parameters.tensors if tensor is not parameter]
         try:
             for tensor in others:
                 tensor.requires_grad_(False)
-            block = dense(self._objective.amplitudes.blocks()[parameter])
+            block = dense(self.objective.amplitudes.blocks()[parameter])
         finally:
             for tensor in others:
                 tensor.requires_grad_(True)
@@ -108,7 +106,7 @@ class _Stepper(Stepper):
 
     def _best(self, numbers: Tensor, derivatives: Tensor) -> Tensor:
         """The block's values for the lowest state in the span of Ψ and its `derivatives`."""
-        values = self._objective.amplitudes()
+        values = self.objective.amplitudes()
         state, tangents = values / values.norm(), derivatives / values.norm()
         is_proportional = (tangents @ numbers - state).norm() < 1e-6
         along, scale = state.conj() @ tangents, tangents.norm(dim=0).max()
@@ -117,7 +115,7 @@ class _Stepper(Stepper):
         n_lost = int((overlaps <= 1e3 * torch.finfo(overlaps.dtype).eps * scale**2).sum())
         whitening = directions[:, n_lost:] / overlaps[n_lost:].sqrt()
         basis = torch.cat([state[:, None], tangents @ whitening], dim=1)
-        lowest = torch.linalg.eigh(basis.mH @ self._objective.block.apply(basis)).eigenvectors[:, 0]
+        lowest = torch.linalg.eigh(basis.mH @ self.objective.block.apply(basis)).eigenvectors[:, 0]
         change = whitening @ lowest[1:]
         # The new state is weight Ψ + Σ change_k ∂_kΨ.
         weight = lowest[0] - along @ change
@@ -126,6 +124,6 @@ class _Stepper(Stepper):
         return numbers + change / weight
 
 
-def _free_elements(block: Block, frozen: Tensor | None) -> Tensor:
+def _free_elements(block: LinearBlock, frozen: Tensor | None) -> Tensor:
     elements = torch.arange(block.parameter.numel(), device=CPU)[block.span]
     return elements if frozen is None else elements[~frozen.flatten()[elements]]

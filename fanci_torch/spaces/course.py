@@ -1,70 +1,109 @@
-"""How a run meets its determinants: on a fixed space, on a selection that is renewed, or by sampling."""
+"""The one way in which a run meets its determinants, be they listed, selected or sampled."""
 
-from typing import Any
+import dataclasses
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
 
-from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.description import same_form
+from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space
 from fanci_torch.determinants.string_spaces import Full
+from fanci_torch.errors import IncompatibleError
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.protocols import HasLeadingTerms, is_square, projection_space
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.losses.base import Loss, Objective, Problem
-from fanci_torch.spaces.monte_carlo import SampledEnergy
-from fanci_torch.spaces.sampling import Sampled
-from fanci_torch.spaces.selection import Selected, Selection
+from fanci_torch.losses.base import Loss, Objective, Problem, bind
 
-Determinants = Space | Selected | Sampled
+
+class Task(NamedTuple):
+    """What a run is to do. `needs` is what a closed form must be, or None for the general route."""
+
+    model: Model
+    ham: Hamiltonian
+    loss: Loss
+    budget: int
+    needs: type[Objective] | None
 
 
 class Course:
-    """Binds the loss to the model, and sets the cutoff that makes a variational energy the model's own.
+    """A domain in one run. It holds the `objective`, and a domain that changes overrides the last three methods."""
 
-    `saved` is an earlier course's `state`.
-    """
+    objective: Objective
+    # False while `renew` may still change the space.
+    is_settled = True
 
-    def __init__(
-        self,
-        model: Ansatz,
-        ham: Hamiltonian,
-        space: Determinants,
-        cutoff: Space,
-        loss: Loss,
-        budget: int,
-        saved: dict[str, Any] | None = None,
-    ) -> None:
-        self._model, self._loss, self._budget = model, loss, budget
-        self.selection = Selection(space, model, ham, budget, saved) if isinstance(space, Selected) else None
-        self.energy_kind = "variational" if loss.is_variational else "projected"
-        self.objective: Objective
-        if isinstance(space, Sampled):
-            model.training_cutoff, self.energy_kind = Full(), "sampled"
-            self.objective = SampledEnergy(Problem(model, ham, model.support, budget), space, saved)
-        elif isinstance(space, Selected):
-            self._bind_selection(ham)
-        else:
-            self._bind(ham, space, cutoff)
+    def __init__(self, task: Task) -> None:
+        self.task, self.energy_kind = task, "variational" if task.loss.is_variational else "projected"
 
-    def state(self) -> dict[str, Any] | None:
-        if isinstance(self.objective, SampledEnergy):
-            return self.objective.state()
-        return self.selection.state() if self.selection else None
-
-    def renew(self, step: int, energy: float) -> bool:
-        """Choose the selection again. True if there is then a new `objective`."""
-        ham = self.objective.problem.ham
-        has_changed = self.selection is not None and self.selection.renew(ham, step, energy)
-        if has_changed:
-            self._bind_selection(ham)
-        return has_changed
+    def bind(self, ham: Hamiltonian, space: Space, cutoff: Space | None = None, is_square: bool = False) -> None:
+        """Take the loss on `space`. A variational model is cut off there, or at `cutoff`, so the energy is its own."""
+        model, _, loss, budget, needs = self.task
+        model.training_cutoff = (cutoff or space) if loss.is_variational else Full()
+        self.objective = bind(loss, Problem(model, ham, space, budget, is_square=is_square), needs)
 
     def under(self, ham: Hamiltonian) -> Objective:
         """The present objective with other integrals."""
-        problem = Problem(self._model, ham, self.objective.problem.space, self._budget, earlier=self.objective)
-        return self._loss.bind(problem)
+        problem = dataclasses.replace(self.objective.problem, ham=ham, earlier=self.objective)
+        return bind(self.task.loss, problem, self.task.needs)
 
-    def _bind_selection(self, ham: Hamiltonian) -> None:
-        assert self.selection
-        space = self.selection.space
-        self._bind(ham, space, space if self._loss.is_variational else Full())
+    def is_due(self, step: int) -> bool:
+        """Whether to renew the space, although the model has not converged on it."""
+        return False
 
-    def _bind(self, ham: Hamiltonian, space: Space, cutoff: Space) -> None:
-        self._model.training_cutoff = cutoff
-        self.objective = self._loss.bind(Problem(self._model, ham, space, self._budget))
+    def renew(self, step: int, energy: float) -> bool:
+        """Choose the space again for a model of E - E_ref = `energy`. True if there is then a new `objective`."""
+        return False
+
+    def state(self) -> dict[str, Any] | None:
+        """The tensors and plain values that resuming needs."""
+        return None
+
+
+class Domain(ABC):
+    """Where a loss is taken. A run is resumed only with a domain of the same `repr`."""
+
+    route = "chosen determinants"
+    # Whether its determinants stay the same; are all there are; are those that the parameters lead; are samples.
+    is_fixed = is_full = is_square = is_stochastic = False
+
+    @abstractmethod
+    def n_rows(self, sector: Sector) -> int:
+        """About how many determinants a step works on."""
+
+    @abstractmethod
+    def begin(self, task: Task, saved: dict[str, Any] | None) -> Course:
+        """`saved` is the `state` of the course that is to go on."""
+
+    def __repr__(self) -> str:
+        return type(self).__name__
+
+
+class Listing(Domain):
+    """A `Space` as a domain. By default it is the model's projection space for projected equations, or all of S."""
+
+    route, is_fixed = "listed determinants", True
+
+    def __init__(self, model: Model, loss: Loss, space: Space | None) -> None:
+        support, self._cutoff = model.formula_support(), space or Full()
+        if loss.is_variational:
+            self.space = support if space is None or same_form(space, support) else support & space
+        else:
+            self.space = space or projection_space(model) or support
+            self.is_square = isinstance(model, HasLeadingTerms) if space is None else is_square(model, space)
+        self.is_full = self.space.is_full
+
+    def n_rows(self, sector: Sector) -> int:
+        return self.space.estimate(sector)
+
+    def begin(self, task: Task, saved: dict[str, Any] | None) -> Course:
+        course = Course(task)
+        course.bind(task.ham, self.space, self._cutoff, self.is_square)
+        return course
+
+    def __repr__(self) -> str:
+        return repr(self.space)
+
+
+def require_reference(model: Model, domain: Domain) -> None:
+    if not model.formula_support().contains(model.sector, model.sector.reference[None]).all():
+        raise IncompatibleError(f"{domain} starts from the reference, where the model is 0.\nUse a listed space.")

@@ -8,45 +8,95 @@ from torch import Tensor
 
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.determinants.sector import Sector
+from fanci_torch.determinants.string_spaces import Full
+from fanci_torch.errors import InputError, require_int
 from fanci_torch.evaluation.amplitudes import Amplitudes
-from fanci_torch.evaluation.parameters import RealParameters
+from fanci_torch.evaluation.parameters import device_of
+from fanci_torch.evaluation.protocols import SamplesExactly
 from fanci_torch.evaluation.tangents import Tangents
 from fanci_torch.integrals.action.choice import excitation_energies
 from fanci_torch.integrals.action.connections import Connections
-from fanci_torch.losses.base import Evaluation, Geometry, Objective, Problem
+from fanci_torch.losses.base import Evaluation, Geometry, HasGeometry, Problem
 from fanci_torch.memory import moved
-from fanci_torch.spaces.sampling import Draw, Metropolis, Sampled
+from fanci_torch.spaces.course import Course, Domain, Task, require_reference
+from fanci_torch.spaces.sampling import Draw, Exact, Metropolis, Sampler
 
 _LOW_ACCEPTANCE = 0.02
 
 
-class SampledEnergy(Objective):
-    """E = <E_loc> over |f|², with E_loc(m) = Σ_n <m|H|n> f(n) / f(m)."""
+class Sampled(Domain):
+    """Variational Monte Carlo with `n_samples` at each step. The final energy takes `final_batches` such draws.
 
-    is_least_squares = False
-    is_stochastic = True
+    Without a `sampler`, a model that offers exact sampling is sampled exactly. Otherwise `n_chains` Metropolis chains
+    each make `sweep` moves, by default one for each electron, between samples.
+    """
 
-    def __init__(self, problem: Problem, settings: Sampled, saved: dict[str, Any] | None = None) -> None:
-        model = problem.model
-        self.problem, self.parameters, self._settings = problem, RealParameters(model), settings
-        self._connections = Connections(problem.ham, paired=model.support.is_paired)
-        is_exact = hasattr(model, "sample_exactly")
+    route, is_stochastic = "sampled determinants", True
+
+    def __init__(
+        self,
+        n_samples: int = 1024,
+        n_chains: int = 256,
+        sweep: int | None = None,
+        final_batches: int = 16,
+        sampler: Sampler | None = None,
+    ) -> None:
+        self.n_samples, self.n_chains = require_int("n_samples", n_samples, 2), require_int("n_chains", n_chains, 2)
+        self.sweep = None if sweep is None else require_int("sweep", sweep, 1)
+        self.final_batches, self.sampler = require_int("final_batches", final_batches, 2), sampler
+        if not isinstance(sampler, Sampler | None):
+            raise InputError(
+                f"sampler must be a ft.spaces.Sampler, not {sampler!r}.\nLeave it out for the built-in one."
+            )
+
+    def n_rows(self, sector: Sector) -> int:
+        return self.n_samples
+
+    def begin(self, task: Task, saved: dict[str, Any] | None) -> Course:
+        require_reference(task.model, self)
+        return _Sampling(task, self, saved)
+
+    def __repr__(self) -> str:
+        return f"Sampled(n_samples={self.n_samples})"
+
+
+class _Sampling(Course):
+    objective: "SampledEnergy"
+
+    def __init__(self, task: Task, settings: Sampled, saved: dict[str, Any] | None) -> None:
+        super().__init__(task)
+        task.model.training_cutoff, self.energy_kind = Full(), "sampled"
         # A resumed run starts on the samples of the step that was saved.
-        self._to_repeat = Draw(*moved(saved["draw"], model._device)) if saved else None
-        start = self._to_repeat and self._to_repeat.occ
-        self._chains = None if is_exact else Metropolis(model, settings, lambda occ: self._amplitudes(occ)(), start)
+        draw = Draw(*moved(saved["draw"], device_of(task.model))) if saved else None
+        self.objective = SampledEnergy(Problem(task.model, task.ham, task.model.support, task.budget), settings, draw)
 
     def state(self) -> dict[str, Any]:
-        return {"draw": list(self._last_draw)}
+        return {"draw": list(self.objective.evaluated)}
+
+
+class SampledEnergy(HasGeometry):
+    """E = <E_loc> over |f|², with E_loc(m) = Σ_n <m|H|n> f(n) / f(m). The first draw is `to_repeat`, if given."""
+
+    is_stochastic = True
+
+    def __init__(self, problem: Problem, settings: Sampled, to_repeat: Draw | None = None) -> None:
+        super().__init__(problem, 0)
+        self._settings, self._to_repeat, self._last = settings, to_repeat, to_repeat
+        self._connections = Connections(problem.ham, paired=problem.model.support.is_paired)
+        own = Exact() if isinstance(problem.model, SamplesExactly) else Metropolis(settings.n_chains, settings.sweep)
+        self._sampler = settings.sampler or own
 
     def _amplitudes(self, occ: Tensor) -> Amplitudes:
         return Amplitudes(self.problem.model, occ, self.problem.budget, sharded=True)
 
+    @torch.no_grad()
     def draw(self) -> tuple[Draw, BitSet, Tensor]:
         """The samples, the distinct ones among them, and which of those each is."""
-        sample_exactly: Any = getattr(self.problem.model, "sample_exactly", None)
-        draw, self._to_repeat = self._to_repeat, None
-        draw = draw or (self._chains.draw() if self._chains else Draw(*sample_exactly(self._settings.n_samples)))
+        draw = self._to_repeat or self._sampler.draw(
+            self.problem.model, self._settings.n_samples, lambda occ: self._amplitudes(occ)(), self._last
+        )
+        self._last, self._to_repeat = draw, None
         distinct, which = BitSet.with_inverse(pack(draw.occ).cpu(), draw.occ.shape[1])
         return draw, distinct, which.to(draw.occ.device)
 
@@ -55,7 +105,7 @@ class SampledEnergy(Objective):
 
     def evaluate(self) -> Evaluation:
         draw, self._rows, which = self.draw()
-        self._last_draw = draw
+        self.evaluated = draw
         self.amplitudes, self.n_determinants = self._amplitudes(self._rows.occupations()), len(self._rows)
         values = self.amplitudes()
         self._values = values.detach()
@@ -75,7 +125,8 @@ class SampledEnergy(Objective):
         return Geometry(tangents, self._roots / self._values, self._roots.to(self._values.dtype), diagonal)
 
     def warn_if_stuck(self) -> None:
-        if self._chains and (acceptance := self._chains.acceptance()) < _LOW_ACCEPTANCE:
+        acceptance = self._last.acceptance if self._last else None
+        if acceptance is not None and acceptance < _LOW_ACCEPTANCE:
             warnings.warn(
                 f"The chains accepted {acceptance:.2%} of their moves, so they barely move, and an estimate may be "
                 "further off than any error bar says. Use space=selected or ansatz=transformer, or raise space.sweep.",
@@ -83,7 +134,7 @@ class SampledEnergy(Objective):
             )
 
     @torch.no_grad()
-    def estimate(self) -> tuple[float, float]:
+    def conclude(self) -> tuple[float, float]:
         """The total energy and its standard error, from samples that took no part in training."""
         draws, energies = [], []
         for _ in range(self._settings.final_batches):

@@ -1,96 +1,76 @@
 """Determinants drawn from |f|²."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.errors import require_int
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.parameters import device_of
+from fanci_torch.evaluation.protocols import SamplesExactly
 
 _BURN_IN_SWEEPS = 20
 
 
-class Sampled:
-    """Variational Monte Carlo with `n_samples` at each step.
-
-    A model that offers exact sampling is sampled exactly. Otherwise `n_chains` Metropolis chains each make `sweep`
-    moves, by default one for each electron, between samples. The final energy takes `final_batches` such draws.
-    """
-
-    def __init__(
-        self, n_samples: int = 1024, n_chains: int = 256, sweep: int | None = None, final_batches: int = 16
-    ) -> None:
-        self.n_samples, self.n_chains = require_int("n_samples", n_samples, 2), require_int("n_chains", n_chains, 2)
-        self.sweep = None if sweep is None else require_int("sweep", sweep, 1)
-        self.final_batches = require_int("final_batches", final_batches, 2)
-
-    def __repr__(self) -> str:
-        return f"Sampled(n_samples={self.n_samples})"
-
-
 class Draw(NamedTuple):
-    occ: Tensor  # (n, 2K)
-    counts: Tensor  # (n,)
-    chain: Tensor | None = None  # (n,), or None for independent samples
+    occ: Tensor  # (n, 2K) booleans
+    counts: Tensor  # (n,) in float64
+    chain: Tensor | None = None  # (n,), with the chains taking turns; None for independent samples
+    acceptance: Tensor | None = None  # the share of moves that changed a chain
 
 
-class Metropolis:
-    """Chains whose moves keep the electrons of each spin and the irrep.
+class Sampler(ABC):
+    """Draws determinants from |f|²."""
+
+    @abstractmethod
+    def draw(self, model: Any, n_samples: int, overlaps: Callable[[Tensor], Tensor], last: Draw | None) -> Draw:
+        """`overlaps` gives f for occupations (n, 2K). `last` is the draw before, which a checkpoint keeps."""
+
+
+class Exact(Sampler):
+    def draw(self, model: SamplesExactly, n_samples: int, overlaps: object, last: Draw | None) -> Draw:
+        return Draw(*model.sample_exactly(n_samples))
+
+
+class Metropolis(Sampler):
+    """Chains whose moves keep the electrons of each spin and the irrep. They make `sweep` moves between samples.
 
     One electron moves to any empty orbital. A second follows half of the time, and always if the irrep needs it,
     by one of the moves of that same irrep. Run backwards, a path passes the same middle state and has the same
     number of choices, so the proposal is symmetric.
     """
 
-    def __init__(
-        self, model: Ansatz, settings: Sampled, overlaps: Callable[[Tensor], Tensor], earlier: Tensor | None = None
-    ) -> None:
-        """`earlier` is a draw at whose end the chains go on."""
-        sector, device = model.sector, model._device
-        self._overlaps, self._is_paired = overlaps, model.support.is_paired
-        n_chains = min(settings.n_chains, settings.n_samples)
-        self._rounds, self._sweep = (
-            -(-settings.n_samples // n_chains),
-            settings.sweep or max(1, sector.n_alpha + sector.n_beta),
-        )
-        # Spin and irrep as one number from 0 to 15.
-        self._kinds = sector.irrep_labels(device).long() + 8 * (
-            torch.arange(sector.n_spin_orbitals, device=device) >= sector.n_orbitals
-        )
-        self._occ = sector.reference.bool().to(device).repeat(n_chains, 1)
-        self._accepted, self._proposed = torch.zeros((), dtype=torch.int64, device=device), 0
-        if earlier is not None and len(earlier) >= n_chains:
-            self._occ = earlier[-n_chains:]
-        else:
-            self._advance(_BURN_IN_SWEEPS * -(-(1 + sector.n_alpha + sector.n_beta) // self._sweep))
-
-    def acceptance(self) -> float:
-        """The share of moves that changed a chain in the last draw."""
-        return float(self._accepted) / self._proposed
-
-    def draw(self) -> Draw:
-        self._accepted, self._proposed = torch.zeros_like(self._accepted), 0
-        occ = torch.cat(self._advance(self._rounds))
-        chain = torch.arange(len(occ), device=occ.device) % len(self._occ)
-        return Draw(occ, torch.ones_like(chain, dtype=torch.float64), chain)
+    def __init__(self, n_chains: int, sweep: int | None) -> None:
+        self._n_chains, self._sweep = n_chains, sweep
 
     @torch.no_grad()
-    def _advance(self, sweeps: int) -> list[Tensor]:
-        sizes, visited = self._overlaps(self._occ).abs(), []
-        for _ in range(sweeps):
-            for _ in range(self._sweep):
-                proposal = self._propose(self._occ)
-                proposed = self._overlaps(proposal).abs()
-                accept = (proposed > sizes * torch.rand_like(sizes).sqrt()) & (proposal != self._occ).any(1)
-                self._occ, sizes = (
-                    torch.where(accept[:, None], proposal, self._occ),
-                    torch.where(accept, proposed, sizes),
-                )
-                self._accepted, self._proposed = self._accepted + accept.sum(), self._proposed + len(accept)
-            visited.append(self._occ)
-        return visited
+    def draw(self, model: Model, n_samples: int, overlaps: Callable[[Tensor], Tensor], last: Draw | None) -> Draw:
+        sector, device, n_chains = model.sector, device_of(model), min(self._n_chains, n_samples)
+        self._is_paired, n_electrons = model.support.is_paired, sector.n_alpha + sector.n_beta
+        # Spin and irrep as one number from 0 to 15.
+        is_beta = torch.arange(sector.n_spin_orbitals, device=device) >= sector.n_orbitals
+        self._kinds, sweep = sector.irrep_labels(device).long() + 8 * is_beta, self._sweep or max(1, n_electrons)
+        goes_on = last is not None and len(last.occ) >= n_chains
+        occ = last.occ[-n_chains:] if last and goes_on else sector.reference.bool().to(device).repeat(n_chains, 1)
+        burn_in, rounds = 0 if goes_on else _BURN_IN_SWEEPS * -(-(1 + n_electrons) // sweep), -(-n_samples // n_chains)
+        sizes, visited, accepted = overlaps(occ).abs(), [], []
+        for _ in range(burn_in + rounds):
+            for _ in range(sweep):
+                proposal = self._propose(occ)
+                proposed = overlaps(proposal).abs()
+                accept = (proposed > sizes * torch.rand_like(sizes).sqrt()) & (proposal != occ).any(1)
+                occ, sizes = torch.where(accept[:, None], proposal, occ), torch.where(accept, proposed, sizes)
+                accepted.append(accept)
+            visited.append(occ)
+        chain, acceptance = (
+            torch.arange(rounds * n_chains, device=device),
+            torch.cat(accepted[burn_in * sweep :]).double().mean(),
+        )
+        return Draw(
+            torch.cat(visited[burn_in:]), torch.ones_like(chain, dtype=torch.float64), chain % n_chains, acceptance
+        )
 
     def _propose(self, occ: Tensor) -> Tensor:
         first, irrep = self._random_move(occ, None)

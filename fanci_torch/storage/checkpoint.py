@@ -31,7 +31,7 @@ def checkpoint_contents(result: Result, config: Mapping[str, Any], training: dic
         "config": _plain(config),
         "result": result.to_dict(),
         "hamiltonian": record(ham),
-        "equations": result._equations,
+        "equations": result.equations,
         "training": moved(training, CPU),
     }
 

@@ -46,7 +46,7 @@ class Result:
     hamiltonian: Hamiltonian | None = field(default=None, repr=False)
     roots: list[Ansatz] = field(default_factory=list, repr=False)
     # For a projected energy, the equations that were solved.
-    _equations: dict[str, Any] | None = field(default=None, repr=False)
+    equations: dict[str, Any] | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """What result.json holds."""

@@ -4,22 +4,21 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.description import same_form
 from fanci_torch.determinants.seniority import Seniority
-from fanci_torch.determinants.space import Space, members
+from fanci_torch.determinants.space import Space
 from fanci_torch.determinants.string_spaces import Excitation, Full
 from fanci_torch.errors import IncompatibleError, require_choice
 from fanci_torch.evaluation.parameters import RealParameters, model_dtype
+from fanci_torch.evaluation.protocols import is_linear, jacobian_cost, projection_space
 from fanci_torch.losses import Energy, Residual, Variance
 from fanci_torch.losses.base import Loss
-from fanci_torch.losses.closed_forms.pairs import PairResidual
 from fanci_torch.optim import DIIS, LBFGS, SR, Continuation, Davidson, GaussNewton, Sweep, Torch
 from fanci_torch.optim.base import Optimizer
-from fanci_torch.spaces.course import Determinants
-from fanci_torch.spaces.sampling import Sampled
+from fanci_torch.spaces.course import Domain, Listing
+from fanci_torch.spaces.monte_carlo import Sampled
 from fanci_torch.spaces.selection import Selected
 
-_SPACES: dict[str, Callable[[], Determinants]] = {
+_SPACES: dict[str, Callable[[], Space | Domain]] = {
     "full": Full,
     "excitation": Excitation,
     "seniority": Seniority,
@@ -43,82 +42,48 @@ _LEAST_SQUARES_FLOPS, _ENERGY_FLOPS = 5e10, 5e8
 
 
 class Choices(NamedTuple):
-    space: Determinants
-    cutoff: Space
+    domain: Domain
     loss: Loss
     optimizer: Optimizer
 
 
 def choose(model: Ansatz, space: Any, loss: Any, optimizer: Any, budget: int) -> Choices:
     """Fill in what is None, and refuse a pairing that cannot work."""
-    space, loss = _named("space", space, Determinants, _SPACES), _named("loss", loss, Loss, _LOSSES)
+    space, loss = _named("space", space, Space | Domain, _SPACES), _named("loss", loss, Loss, _LOSSES)
     if callable(optimizer):
-        optimizer = optimizer() if optimizer in _OPTIMIZERS.values() else Torch(optimizer)
+        is_ours = isinstance(optimizer, type) and issubclass(optimizer, Optimizer)
+        optimizer = optimizer() if is_ours else Torch(optimizer)
     optimizer = _named("optimizer", optimizer, Optimizer, _OPTIMIZERS)
-    if isinstance(space, Selected | Sampled):
-        return _choose_unlisted(model, space, loss or Energy(), optimizer, budget)
-    support, projection = model.formula_support(), model.projection_space()
+    is_projected = projection_space(model) is not None
     if loss is None:
-        by_projection = isinstance(optimizer, DIIS | Continuation) or (
-            projection is not None and not isinstance(optimizer, Davidson | Sweep | SR)
-        )
-        loss = Residual() if by_projection else Energy()
-
-    if loss.is_variational:
-        cutoff = space or Full()
-        space = support if space is None or same_form(space, support) else support & space
-    else:
-        cutoff, space = Full(), space or projection or support
+        wanted = (optimizer and optimizer.solves) or ("equations" if is_projected else "energy")
+        loss = Residual() if wanted == "equations" and (not isinstance(space, Domain) or space.is_fixed) else Energy()
+    domain = space if isinstance(space, Domain) else Listing(model, loss, space)
     if optimizer is None:
-        optimizer = _default_optimizer(model, space.estimate(model.sector), loss, budget)
-        if (
-            isinstance(loss, Residual)
-            and loss.state is None
-            and projection is not None
-            and _is_square(model, space, projection)
-        ):
-            optimizer = DIIS()
-    optimizer.check(model, loss)
-    if isinstance(optimizer, DIIS) and not _is_square(model, space, projection or support):
+        by_diis = is_projected and domain.is_square and loss.is_projection and not loss.holds_states
+        optimizer = DIIS() if by_diis else _default_optimizer(model, domain, loss, budget)
+    _check(model, domain, loss, optimizer)
+    return Choices(domain, loss, optimizer)
+
+
+def _check(model: Ansatz, domain: Domain, loss: Loss, optimizer: Optimizer) -> None:
+    if domain.is_stochastic and loss.is_penalised:
+        raise IncompatibleError("Penalties need listed determinants, not samples.\nUse space=selected.")
+    if domain.is_stochastic and not (loss.is_energy and optimizer.takes_samples):
         raise IncompatibleError(
-            f"DIIS needs just one equation for each parameter of {model.display_name}, and {space} gives others.\n"
-            "Leave the space at its default, or use optimizer=gauss_newton for a least-squares solution."
+            f"Samples give a noisy energy, which {loss} by {optimizer} cannot use.\n"
+            "Use loss=energy with optimizer=sr or optimizer=adam."
         )
-    if isinstance(optimizer, DIIS) and PairResidual.can_replace(loss, model):
-        loss = PairResidual()
-    return Choices(space, cutoff, loss, optimizer)
-
-
-def _choose_unlisted(
-    model: Ansatz, space: Selected | Sampled, loss: Loss, optimizer: Optimizer | None, budget: int
-) -> Choices:
-    if isinstance(space, Sampled):
-        optimizer = optimizer or SR()
-        if loss.is_penalised:
-            raise IncompatibleError("Penalties need listed determinants, not samples.\nUse space=selected.")
-        if not (isinstance(loss, Energy) and optimizer.takes_samples):
-            raise IncompatibleError(
-                f"Samples give a noisy energy, which {loss} by {optimizer} cannot use.\n"
-                "Use loss=energy with optimizer=sr or optimizer=adam."
-            )
-    elif isinstance(optimizer, DIIS | Continuation):
+    if optimizer.solves == "equations" and not domain.is_fixed:
         raise IncompatibleError(
             f"{optimizer} needs a fixed set of equations, not a selection.\nUse optimizer=gauss_newton."
         )
-    else:
-        optimizer = optimizer or _default_optimizer(model, space.size, loss, budget)
-        if (
-            isinstance(optimizer, Davidson)
-            and optimizer.root == "auto"
-            and optimizer.roots == 1
-            and not loss.is_penalised
-        ):
-            # The first selections are as truncated as CISD, and later ones follow whichever state they gave.
-            optimizer = Davidson(optimizer.subspace, "start")
-    if not model.formula_support().contains(model.sector, model.sector.reference[None]).all():
-        raise IncompatibleError(f"{space} starts from the reference, where the model is 0.\nUse a listed space.")
     optimizer.check(model, loss)
-    return Choices(space, Full(), loss, optimizer)
+    if optimizer.needs_square and not domain.is_square:
+        raise IncompatibleError(
+            f"{optimizer} needs just one equation for each parameter of {model.display_name}, and {domain} gives "
+            "others.\nLeave the space at its default, or use optimizer=gauss_newton for a least-squares solution."
+        )
 
 
 def _named(kind: str, choice: Any, base: Any, presets: dict[str, Any]) -> Any:
@@ -128,27 +93,15 @@ def _named(kind: str, choice: Any, base: Any, presets: dict[str, Any]) -> Any:
     return None if name == "auto" else presets[name]()
 
 
-def _default_optimizer(model: Ansatz, n_rows: int, loss: Loss, budget: int) -> Optimizer:
-    if model.is_linear and isinstance(loss, Energy):
-        return Davidson()
-    if model.is_network and isinstance(loss, Energy):
+def _default_optimizer(model: Ansatz, domain: Domain, loss: Loss, budget: int) -> Optimizer:
+    if domain.is_stochastic or (loss.is_energy and model.is_network):
         return SR()
-    n_parameters = len(RealParameters(model))
-    # The residual and the variance also need the determinants that H reaches from the space.
-    if isinstance(loss, Residual | Variance):
-        reach = model.formula_support() if isinstance(loss, Residual) else Full()
+    if loss.is_energy and is_linear(model):
+        return Davidson()
+    n_rows, n_parameters = domain.n_rows(model.sector), len(RealParameters(model))
+    if reach := loss.reach(model):
         n_rows = max(n_rows, min(reach.estimate(model.sector), 100 * n_rows))
     fits = 4 * n_rows * n_parameters * model_dtype(model).itemsize <= budget
-    flops = 2 * n_rows * n_parameters * min(n_rows, n_parameters) * model.jacobian_cost()
-    is_quick = flops <= (_ENERGY_FLOPS if isinstance(loss, Energy) else _LEAST_SQUARES_FLOPS)
-    return GaussNewton() if fits and is_quick else LBFGS()
-
-
-def _is_square(model: Ansatz, space: Space, own: Space) -> bool:
-    """Whether `space` is `own`, which holds just the determinants that the model's parameters lead."""
-    sector = model.sector
-    if space is own:
-        return True
-    if space.estimate(sector) > 100 * own.estimate(sector):
-        return False
-    return members(space, sector).bits.equal(members(own, sector).bits)
+    flops = 2 * n_rows * n_parameters * min(n_rows, n_parameters) * jacobian_cost(model)
+    is_quick = flops <= (_ENERGY_FLOPS if loss.is_energy else _LEAST_SQUARES_FLOPS)
+    return GaussNewton() if loss.is_linearisable and fits and is_quick else LBFGS()

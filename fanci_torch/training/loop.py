@@ -5,11 +5,12 @@ import dataclasses
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 from fanci_torch import distributed
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.errors import IncompatibleError
+from fanci_torch.evaluation.parameters import device_of
 from fanci_torch.evaluation.placement import random_state, set_random_state
 from fanci_torch.losses.base import Objective
 from fanci_torch.optim.base import Optimizer
@@ -65,7 +66,7 @@ class Loop:
         callbacks: Sequence[Callback],
         is_interrupted: Callable[[], bool],
     ) -> None:
-        model, selection = self._course.objective.problem.model, self._course.selection
+        course, model = self._course, cast(Ansatz, self._course.task.model)
         while True:
             step = self.history[-1]
             if callbacks:
@@ -79,11 +80,11 @@ class Loop:
                 return
             verdict = self._stopping.verdict(self.stepper, self._trail, step.step, seconds, self._advanced)
             self._is_between_steps = False
-            if selection and not selection.is_settled and not stop_wanted:
+            if not course.is_settled and not stop_wanted:
                 has_time = self._stopping.share_used(step.step, seconds) < _RENEWAL_SHARE
-                if has_time and (verdict or selection.is_due(step.step)) and self._renew():
+                if has_time and (verdict or course.is_due(step.step)) and self._renew():
                     verdict = None
-                elif verdict and verdict.converged and not selection.is_settled:
+                elif verdict and verdict.converged and not course.is_settled:
                     verdict = Verdict(False, "it ran short of steps or time before the selection settled")
             if verdict and verdict.converged and self.stepper.leave_saddle():
                 self._advanced, self._trail = True, []
@@ -162,7 +163,7 @@ class Loop:
         state = {"history": [dataclasses.asdict(step) for step in self.history], "retries": self._retries}
         if objective is not self._course.objective:
             return state
-        state |= {"course": self._course.state(), "random": random_state(objective.problem.model._device)}
+        state |= {"course": self._course.state(), "random": random_state(device_of(objective.problem.model))}
         if best and best is not self._last:
             state["best"] = {"step": best.step.step, "parameters": best.parameters, "score": best.score}
         if self._is_between_steps:
@@ -172,7 +173,7 @@ class Loop:
         return state
 
     def _resume(self, saved: dict[str, Any]) -> None:
-        device = self._course.objective.problem.model._device
+        device = device_of(self._course.objective.problem.model)
         self._started -= self.history[-1].seconds
         if saved.get("stepper") is None:
             self.history.pop()

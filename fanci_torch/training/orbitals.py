@@ -10,20 +10,17 @@ from torch import Tensor
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.errors import IncompatibleError
 from fanci_torch.evaluation.parameters import model_dtype
+from fanci_torch.evaluation.protocols import as_exponential, is_linear
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.losses import Energy, Residual
 from fanci_torch.losses.base import Objective
 from fanci_torch.losses.response import density_of
 from fanci_torch.memory import CPU
-from fanci_torch.optim import Davidson
 from fanci_torch.optim.base import CarriesOn, Optimizer, Report, Stepper
 from fanci_torch.optim.stopping import Stopping, solve
 from fanci_torch.optim.trust_region import QuadraticModel
 from fanci_torch.orbitals.derivatives import Rotations
 from fanci_torch.orbitals.rotation import relabelled, rotate
 from fanci_torch.spaces.course import Course
-from fanci_torch.spaces.sampling import Sampled
-from fanci_torch.spaces.selection import Selected
 from fanci_torch.training.choices import Choices
 
 _KICK, _FIRST_RADIUS, _LARGEST_RADIUS = 0.05, 0.5, 1.5
@@ -34,14 +31,13 @@ _PROBES, _PROBE_LENGTH = 6, 2e-3
 
 def free_to_rotate(model: Ansatz, ham: Hamiltonian, choices: Choices, dtype: torch.dtype | None) -> Hamiltonian:
     """Refuse what cannot work. A seniority-zero state has the same irrep in any orbitals, so it needs no labels."""
-    loss, space = choices.loss, choices.space
-    is_energy = isinstance(loss, Energy) and not loss.orthogonal_to and not isinstance(space, Sampled)
-    if not (is_energy or (isinstance(loss, Residual) and loss.state is None)):
+    space, loss, optimizer = choices
+    if not (loss.is_energy or loss.is_projection) or loss.holds_states or space.is_stochastic:
         raise IncompatibleError(
             "Orbitals are optimised for the energy or the projected equations on listed determinants, with no given "
             f"state, and this is {loss} on {space}.\nUse loss=energy or loss=residual, and space=selected for samples."
         )
-    if isinstance(choices.optimizer, Davidson) and choices.optimizer.roots > 1:
+    if optimizer.roots > 1:
         raise IncompatibleError(
             "Orbitals are optimised for one state.\nDo that first, and pass its checkpoint as system.orbitals."
         )
@@ -49,8 +45,7 @@ def free_to_rotate(model: Ansatz, ham: Hamiltonian, choices: Choices, dtype: tor
         raise IncompatibleError("A spin penalty changes with unrestricted orbitals.\nUse system.scf=rohf.")
     if (dtype or model_dtype(model)).to_real() != torch.float64:
         raise IncompatibleError("Orbital optimisation needs double precision.\nUse trainer.dtype=float64.")
-    assert not isinstance(space, Sampled)
-    if model.is_linear and not isinstance(space, Selected) and space.is_full:
+    if is_linear(model) and space.is_full:
         warnings.warn("Orbitals do not change the energy of full CI. For CASSCF use ansatz=ci space=cas.", stacklevel=3)
     if not (model.formula_support().is_paired and ham.is_restricted):
         return ham
@@ -81,12 +76,12 @@ def orbital_stopping(objective: Objective, max_steps: int, **given: float) -> St
 
 
 def _is_solved_exactly(objective: Objective) -> bool:
-    return objective.has_root or objective.problem.model.is_linear
+    return objective.has_root or is_linear(objective.problem.model)
 
 
 def _projects_singles(objective: Objective) -> bool:
     """Singles in an exponential already rotate the reference. With both free, the projected energy has no minimum."""
-    exponent = objective.problem.model.as_exponential() if objective.is_least_squares else None
+    exponent = as_exponential(objective.problem.model) if objective.is_least_squares else None
     return exponent is not None and bool(exponent.table.vacuum.any() and (exponent.table.sizes == 2).any())
 
 
@@ -104,19 +99,19 @@ class _Stepper(CarriesOn):
     searches, can_diverge = True, False
 
     def __init__(self, settings: WithOrbitals) -> None:
-        self._settings, self._course, self._objective = settings, settings.course, settings.course.objective
-        self._rotations = Rotations(self._objective.problem.ham, keep_reference=_projects_singles(self._objective))
+        self._settings, self._course, self.objective = settings, settings.course, settings.course.objective
+        self._rotations = Rotations(self.objective.problem.ham, keep_reference=_projects_singles(self.objective))
         self._model = QuadraticModel()
         self._radius, self._kick = _FIRST_RADIUS, settings.kick
-        if self._objective.is_least_squares:
+        if self.objective.is_least_squares:
             self.failure = (
                 "the projected energy seems to have run away; try system.orbitals=split_localised or loss=energy"
             )
-        self._measure()
+        self.measure()
 
-    def _measure(self) -> None:
+    def measure(self) -> None:
         self._here: _Point | None = None
-        self.report = self._settings.inner.begin(self._objective, 1).report._replace(gradient_norm=None)
+        self.report = self._settings.inner.begin(self.objective, 1).report._replace(gradient_norm=None)
         self.report = self.report._replace(loss=self.report.energy)
 
     def step(self) -> bool:
@@ -144,12 +139,12 @@ class _Stepper(CarriesOn):
         return has_gained
 
     def _start_off(self) -> bool:
-        parameters = self._objective.parameters
+        parameters = self.objective.parameters
         origin = parameters.get() if len(parameters) else None
         kick = torch.randn(len(self._rotations), dtype=torch.float64, device=CPU)
         # The same angle for each orbital, however many others it mixes with.
-        kick *= self._kick * (self._objective.problem.ham.sector.n_orbitals / max(1, len(kick))) ** 0.5
-        point = self._solved(self._rotated(kick) if self._kick else self._objective)
+        kick *= self._kick * (self.objective.problem.ham.sector.n_orbitals / max(1, len(kick))) ** 0.5
+        point = self._solved(self._rotated(kick) if self._kick else self.objective)
         if point is None:
             self.failure = "the model's equations have no solution near the starting orbitals"
             if origin is not None:
@@ -197,7 +192,7 @@ class _Stepper(CarriesOn):
         return False
 
     def _rotated(self, angles: Tensor) -> Objective:
-        return self._course.under(rotate(self._objective.problem.ham, self._rotations.matrix(angles), optimised=True))
+        return self._course.under(rotate(self.objective.problem.ham, self._rotations.matrix(angles), optimised=True))
 
     def _try(self, angles: Tensor) -> _Point | None:
         here = self._here
@@ -230,7 +225,7 @@ class _Stepper(CarriesOn):
 
     def _go_to(self, point: _Point) -> None:
         self._here, self.report = point, point.report
-        self._objective = self._course.objective = point.objective
+        self.objective = self._course.objective = point.objective
         if point.parameters is not None:
             point.objective.parameters.set(point.parameters)
 
@@ -241,4 +236,4 @@ class _Stepper(CarriesOn):
     def restore(self, state: dict[str, Any], device: torch.device) -> None:
         self._radius, self._kick, self._model.secants = state["radius"], state["kick"], state["secants"]
         if state["here"]:
-            self._go_to(self._point(self._objective, Report(*state["here"][0]), state["here"][1]))
+            self._go_to(self._point(self.objective, Report(*state["here"][0]), state["here"][1]))

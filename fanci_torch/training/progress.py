@@ -19,7 +19,7 @@ class Progress:
         self._last_shown = -math.inf
 
     def begin(self, ham: Hamiltonian, model: Ansatz, space: object, loss: object, optimizer: object) -> None:
-        self._table(
+        self.table(
             {"system": ham.sector, "ansatz": model.display_name, "space": space, "method": f"{loss} by {optimizer}"}
         )
 
@@ -57,9 +57,9 @@ class Progress:
             "residual": f"{result.residual_norm:.2e}",
             "cost": f"{size}, {result.seconds:.2f} s",
         }
-        self._table(rows | ({"files": str(result.directory)} if result.directory else {}))
+        self.table(rows | ({"files": str(result.directory)} if result.directory else {}))
 
-    def _table(self, rows: Mapping[str, object]) -> None:
+    def table(self, rows: Mapping[str, object]) -> None:
         if self._enabled:
             lines = "\n".join(f"{label:<11} {value}" for label, value in rows.items())
             print(_CLEAR_LINE * self._is_live + lines, flush=True)

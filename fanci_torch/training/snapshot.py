@@ -1,13 +1,13 @@
 """The model at one step of a run, to go back to or to report."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from torch import Tensor
 
+from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.space import Space
 from fanci_torch.evaluation.parameters import count_real
 from fanci_torch.losses.base import Objective
-from fanci_torch.losses.projected import ProjectedEquations
 from fanci_torch.optim.stopping import Verdict
 from fanci_torch.storage.result import Result, Step
 
@@ -51,9 +51,9 @@ class Snapshot(NamedTuple):
             n_determinants=objective.n_determinants,
             seconds=seconds,
             irrep=problem.ham.sector.irrep_name,
-            model=problem.model,
+            model=cast(Ansatz, problem.model),
             hamiltonian=problem.ham,
             history=history,
             directory=None,
-            _equations=objective.record() if isinstance(objective, ProjectedEquations) else None,
+            equations=objective.record(),
         )

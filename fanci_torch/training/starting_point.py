@@ -8,7 +8,9 @@ from torch import Tensor
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.space import Space, members
+from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import RealParameters, cast, model_dtype
+from fanci_torch.evaluation.protocols import copy_into, projection_space
 from fanci_torch.integrals.action.block import Block
 from fanci_torch.losses.base import Problem
 from fanci_torch.losses.states import as_model
@@ -36,7 +38,7 @@ class _Fit(Problem):
         self.model, self.space, self.budget = model, space, budget
         self.earlier = None
 
-    def block(self, space: Space, support: Space | None) -> Block:
+    def block(self, space: Space, support: Space | None = None) -> Block:
         return _NoHamiltonian(members(space, self.model.sector))
 
 
@@ -47,22 +49,22 @@ def init_from(model: Ansatz, source: Ansatz | str | os.PathLike[str], max_steps:
     does. Otherwise the overlap is maximised for at most `max_steps` steps of L-BFGS. A complex source makes
     the model complex.
     """
-    source = as_model(load(source) if isinstance(source, str | os.PathLike) else source, model.sector)
-    if model_dtype(source).is_complex:
+    state = as_model(load(source) if isinstance(source, str | os.PathLike) else source, model.sector)
+    if model_dtype(state).is_complex:
         cast(model, model_dtype(model).to_complex())
     with torch.no_grad():
-        if model.copy_from(source) or not len(RealParameters(model)):
+        if copy_into(model, state) or not len(RealParameters(model)):
             return model
     with torch.enable_grad():
-        objective = OverlapObjective(_Fit(model, _fitting_space(model, source), DEFAULT_BUDGET), source)
+        objective = OverlapObjective(_Fit(model, _fitting_space(model, state), DEFAULT_BUDGET), state)
         solve(objective, LBFGS(), Stopping.for_objective(objective, max_steps))
     return model
 
 
-def _fitting_space(model: Ansatz, source: Ansatz) -> Space:
+def _fitting_space(model: Ansatz, source: Model) -> Space:
     """All of S if that is small; otherwise the determinants that fix one of the two states."""
     own = model.support
-    options = [own, model.projection_space(), source.projection_space(), own & source.support]
+    options = [own, projection_space(model), projection_space(source), own & source.support]
     spaces = [space for space in options if space is not None]
     return next((space for space in spaces if space.estimate(model.sector) <= _LARGEST_FIT), None) or min(
         spaces, key=lambda space: space.estimate(model.sector)

@@ -11,7 +11,15 @@ import torch
 
 from fanci_torch import distributed
 from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.errors import IncompatibleError, InputError, require_int, require_positive, require_real
+from fanci_torch.determinants.space import Space
+from fanci_torch.errors import (
+    IncompatibleError,
+    InputError,
+    require_choice,
+    require_int,
+    require_positive,
+    require_real,
+)
 from fanci_torch.evaluation.parameters import model_dtype
 from fanci_torch.evaluation.placement import place, resolve_device, resolve_dtype, seeded
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
@@ -19,8 +27,7 @@ from fanci_torch.losses.base import Loss
 from fanci_torch.memory import DEFAULT_BUDGET, GB
 from fanci_torch.optim.base import Optimizer
 from fanci_torch.optim.stopping import Stopping
-from fanci_torch.spaces.course import Course, Determinants
-from fanci_torch.spaces.sampling import Sampled
+from fanci_torch.spaces.course import Domain, Task
 from fanci_torch.storage.checkpoint import Checkpoint
 from fanci_torch.storage.result import Result
 from fanci_torch.storage.resuming import resume_model, resumed_hamiltonian
@@ -32,6 +39,7 @@ from fanci_torch.training.loop import INTERRUPTED, Callback, Loop
 from fanci_torch.training.orbitals import WithOrbitals, free_to_rotate, orbital_stopping
 from fanci_torch.training.progress import Progress
 from fanci_torch.training.run_directory import RunDirectory, claim_directory
+from fanci_torch.training.settings import Limits, Method, Output, Resources
 
 _ORBITAL_STEPS = 500
 
@@ -40,7 +48,7 @@ def train(
     model: Ansatz,
     ham: Hamiltonian,
     *,
-    space: Determinants | str | None = None,
+    space: Space | Domain | str | None = None,
     loss: Loss | str | None = None,
     optimizer: Optimizer | str | Callable[..., torch.optim.Optimizer] | None = None,
     device: str | torch.device = "auto",
@@ -62,6 +70,7 @@ def train(
     orbital_kick: float | None = None,
     checkpoint_seconds: float | None = 60.0,
     resume: str | os.PathLike[str] | None = None,
+    route: str = "auto",
 ) -> Result:
     """Train `model` in place. What is left at None is chosen to suit the ansatz.
 
@@ -69,59 +78,76 @@ def train(
     is called as `callback(step, model)` after every step, and stops the run by returning True. Files are
     written only if there is a `directory`; `config` is then stored in the checkpoint.
     """
-    started = time.perf_counter()
     _check_inputs(model, ham, callbacks)
-    checkpoint = None if resume is None else Checkpoint(resume)
+    _given(orbital_kick=orbital_kick, checkpoint_seconds=checkpoint_seconds)
+    route, budget = (
+        require_choice("route", route, ["auto", "general"]),
+        int(require_positive("memory_gb", memory_gb) * GB),
+    )
+    given = _given(tolerance=tolerance, loss_tolerance=loss_tolerance, max_seconds=max_seconds)
+    return _run(
+        model,
+        ham,
+        Method(space, loss, optimizer, route, bool(optimize_orbitals), orbital_kick, pt2),
+        Limits(None if max_steps is None else require_int("max_steps", max_steps), given),
+        Resources(resolve_device(device), None if dtype is None else resolve_dtype(dtype), seed, budget),
+        Output(directory, overwrite, resume, checkpoint_seconds, config, tensorboard, progress, callbacks),
+    )
+
+
+def _run(
+    model: Ansatz, ham: Hamiltonian, method: Method, limits: Limits, resources: Resources, output: Output
+) -> Result:
+    started = time.perf_counter()
+    checkpoint = None if output.resume is None else Checkpoint(output.resume)
     ham = resumed_hamiltonian(checkpoint, ham) if checkpoint else ham
     _check_sectors(model, ham)
-    target, budget = resolve_device(device), int(require_positive("memory_gb", memory_gb) * GB)
-    dtype = None if dtype is None else resolve_dtype(dtype)
-    choices = choose(model, space, loss, optimizer, budget)
-    space, cutoff, loss, optimizer = choices
-    ham = free_to_rotate(model, ham, choices, dtype) if optimize_orbitals else ham
-    own_limit = _ORBITAL_STEPS if optimize_orbitals else optimizer.default_max_steps
-    max_steps = own_limit if max_steps is None else require_int("max_steps", max_steps)
-    given = _given(tolerance=tolerance, loss_tolerance=loss_tolerance, max_seconds=max_seconds)
-    _given(orbital_kick=orbital_kick, checkpoint_seconds=checkpoint_seconds)
-    if pt2 and isinstance(space, Sampled):
+    domain, loss, optimizer = choices = choose(model, method.space, method.loss, method.optimizer, resources.budget)
+    ham = free_to_rotate(model, ham, choices, resources.dtype) if method.optimize_orbitals else ham
+    own_limit = _ORBITAL_STEPS if method.optimize_orbitals else optimizer.default_max_steps
+    max_steps = own_limit if limits.max_steps is None else limits.max_steps
+    if method.pt2 and domain.is_stochastic:
         raise IncompatibleError("PT2 needs a listed state, and samples give none.\nUse space=selected.")
-    if tensorboard:
-        require_tensorboard(directory)
-    path = None if directory is None or distributed.rank() else claim_directory(directory, overwrite, resume)
-    settings = {"space": repr(space), "loss": repr(loss), "optimizer": repr(optimizer)}
-    config = settings | {"seed": seed} if config is None else config
-    settings |= {
-        "precision": str((dtype or model_dtype(model)).to_real()),
-        "optimize_orbitals": str(bool(optimize_orbitals)),
-    }
+    if output.tensorboard:
+        require_tensorboard(output.directory)
+    directory = None if distributed.rank() else output.directory
+    path = None if directory is None else claim_directory(directory, output.overwrite, output.resume)
+    settings = {"space": repr(domain), "loss": repr(loss), "optimizer": repr(optimizer)}
+    config = settings | {"seed": resources.seed} if output.config is None else output.config
+    precision = (resources.dtype or model_dtype(model)).to_real()
+    settings |= {"precision": str(precision), "optimize_orbitals": str(method.optimize_orbitals)}
     saved = resume_model(checkpoint, model, settings) if checkpoint else {}
-    target, display = distributed.join(target), Progress(progress and not distributed.rank())
+    device, display = distributed.join(resources.device), Progress(output.progress and not distributed.rank())
+    task = Task(model, ham, loss, resources.budget, optimizer.needs if method.route == "auto" else None)
 
-    with seeded(seed, target), torch.enable_grad(), contextlib.ExitStack() as cleanup:
-        display.begin(ham, model, space, loss, f"{optimizer}, with the orbitals" if optimize_orbitals else optimizer)
-        place(model, target, dtype, leave_real_axis=loss.is_variational and max_steps > 0)
+    with seeded(resources.seed, device), torch.enable_grad(), contextlib.ExitStack() as cleanup:
+        display.begin(ham, model, domain, loss, f"{optimizer}" + ", with the orbitals" * method.optimize_orbitals)
+        place(model, device, resources.dtype, leave_real_axis=loss.is_variational and max_steps > 0)
         previous_cutoff = model.training_cutoff
         try:
-            course = Course(model, ham, space, cutoff, loss, budget, saved.get("course"))
-            rules = orbital_stopping if optimize_orbitals else Stopping.for_objective
-            optimizer = WithOrbitals(course, optimizer, orbital_kick) if optimize_orbitals else optimizer
-            loop = Loop(course, optimizer, lambda objective: rules(objective, max_steps, **given), started, saved)
+            course = domain.begin(task, saved.get("course"))
+            display.table({"route": course.objective.route or domain.route})
+            rules = orbital_stopping if method.optimize_orbitals else Stopping.for_objective
+            optimizer = WithOrbitals(course, optimizer, method.orbital_kick) if method.optimize_orbitals else optimizer
+            loop = Loop(
+                course, optimizer, lambda objective: rules(objective, max_steps, **limits.given), started, saved
+            )
         except BaseException:
             model.training_cutoff = previous_cutoff
             raise
-        files = RunDirectory(path, loop, config, settings, checkpoint_seconds) if path else None
+        files = RunDirectory(path, loop, config, settings, output.checkpoint_seconds) if path else None
         observers = [display.update, *([files.observe] if files else [])]
-        if path and tensorboard:
+        if path and output.tensorboard:
             observers.append(cleanup.enter_context(contextlib.closing(TensorBoardLog(path))).log)
-        is_interrupted = cleanup.enter_context(deferred_signals(enabled=directory is not None))
+        is_interrupted = cleanup.enter_context(deferred_signals(enabled=output.directory is not None))
         try:
             try:
-                loop.run(observers, callbacks, is_interrupted)
+                loop.run(observers, output.callbacks, is_interrupted)
             finally:
                 # Whatever ended the run, the last good state is kept.
                 result, state = dataclasses.replace(loop.finish(), directory=path), loop.state() if files else {}
             if loop.verdict is not INTERRUPTED:
-                result = completed(result, course.objective, loop.stepper, pt2)
+                result = completed(result, course, loop.stepper, method.pt2)
         finally:
             display.end(result)
             if files:

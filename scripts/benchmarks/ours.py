@@ -36,8 +36,11 @@ def one_pass(make_model: Callable[[ft.Sector], ft.Ansatz], compiled: bool = Fals
         labelled = system.ham.sector
         sector = ft.Sector(labelled.n_orbitals, labelled.n_alpha, labelled.n_beta)
         model, occ = make_model(sector).to(system.device), ft.spaces.Full().occupations(sector)
-        plan, evaluate = model.plan(occ.to(system.device)), model.evaluate
-        evaluate = torch.compile(evaluate) if compiled else evaluate
+        assert isinstance(model, ft.protocols.Planned)
+        plan, evaluate = (
+            model.plan(occ.to(system.device)),
+            torch.compile(model.evaluate) if compiled else model.evaluate,
+        )
 
         def both_ways() -> float:
             total = evaluate(plan).square().sum()

@@ -11,7 +11,7 @@ import torch
 
 import fanci_torch as ft
 from cases import A, exact, hamiltonian
-from fanci_torch.ansatz.polynomial import _FORMS
+from fanci_torch.ansatz.polynomial import FORMS
 
 ROOT = Path(__file__).parents[2]
 H4 = ["system=h_chain", "system.n=4", "system.basis=sto-3g"]
@@ -26,7 +26,7 @@ def choices(group):
     [
         *(name for name in choices("ansatz") if name not in ("product", "sum", "fragments", "jastrow")),
         "product +ansatz@ansatz.a=agp +ansatz@ansatz.b=jastrow",
-        *(f"polynomial ansatz.form={form}" for form in _FORMS),
+        *(f"polynomial ansatz.form={form}" for form in FORMS),
         *(f"det_ratio ansatz.numerator={a} ansatz.denominator={b}" for a, b in [(1, 1), (2, 0), (3, 0)]),
         "fragments +ansatz@ansatz.a=fci +ansatz.a.fragment=[0,3] +ansatz@ansatz.b=apg +ansatz.b.fragment=[1,2]",
     ],

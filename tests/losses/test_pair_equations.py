@@ -10,15 +10,15 @@ import fanci_torch as ft
 from cases import SECTORS, A, hamiltonian, random_hamiltonian, randomise
 from definitions import state_of
 from fanci_torch.losses import Residual
-from fanci_torch.losses.base import Problem
 from fanci_torch.losses.closed_forms.pairs import PairEquations
 from fanci_torch.losses.response import density_of
+from fanci_torch.spaces.course import Task
 from fanci_torch.training.choices import choose
 
 
 def bound(model, ham, loss=None, optimizer=None):
     choices = choose(model, None, loss, optimizer, 2**30)
-    return choices.loss.bind(Problem(model, ham, choices.space, 2**30))
+    return choices.domain.begin(Task(model, ham, choices.loss, 2**30, choices.optimizer.needs), None).objective
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=["real", "complex"])
@@ -42,7 +42,7 @@ def test_the_energy_and_the_residual_equal_the_algebra(sector, real_orbitals, un
 def test_steps_and_densities_equal_those_on_determinants(unrestricted):
     ham = random_hamiltonian(SECTORS["scattered"], unrestricted)
     closed = bound(randomise(A.AP1roG(ham.sector)), ham)
-    both = closed, closed.on_determinants()
+    both = closed, Residual().bind(closed.problem)
     assert closed.n_determinants == both[1].n_determinants
     torch.testing.assert_close(*(side.diagonal_steps(0.3)(side.evaluate().residual) for side in both))
     torch.testing.assert_close(*((density.one_body, density.two_body()) for density in map(density_of, both)))

@@ -8,7 +8,7 @@ from cases import MODELS, MULTILINEAR, A, Gutzwiller, exact, hamiltonian, raylei
 from fanci_torch.evaluation.parameters import RealParameters
 from fanci_torch.optim import DIIS, LBFGS, Davidson, GaussNewton, Torch
 from fanci_torch.spaces import Excitation, Full, Seniority
-from fanci_torch.training import trainer
+from fanci_torch.spaces.course import Listing
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,7 @@ def test_a_users_ansatz_trains(loss, optimizer):
     ],
 )
 def test_a_pairing_that_cannot_work_is_refused_before_any_work(name, options, message, monkeypatch):
-    monkeypatch.setattr(trainer, "Course", lambda *_: pytest.fail("the work had started"))
+    monkeypatch.setattr(Listing, "begin", lambda *_: pytest.fail("the work had started"))
     ham = hamiltonian("h4")
     with pytest.raises(ft.FanciError, match=message):
         ft.train(MODELS[name](ham.sector), ham, **options)

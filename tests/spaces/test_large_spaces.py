@@ -92,7 +92,7 @@ def test_the_autoregressive_sampler_draws_from_the_squared_overlaps(sector, dtyp
 )
 def test_metropolis_draws_from_the_squared_overlaps(name, sector):
     model = randomise(MODELS[name](SECTORS[sector]))
-    draw = Metropolis(model, Sampled(n_samples=8000, n_chains=2000, sweep=10), model).draw()
+    draw = Metropolis(n_chains=2000, sweep=10).draw(model, 8000, model, None)
     assert_frequencies(model, draw.occ, draw.counts, 4.5)
 
 

@@ -214,8 +214,8 @@ def test_a_step_that_fails_once_is_undone_and_the_run_converges(poison, monkeypa
     def poisoned(self):
         step(self)
         if next(calls) == 2:
-            self._objective.parameters.set(self._objective.parameters.get() + poison)
-            self._measure()
+            self.objective.parameters.set(self.objective.parameters.get() + poison)
+            self.measure()
         return True
 
     expected = trained("ccsd", max_steps=99).energy

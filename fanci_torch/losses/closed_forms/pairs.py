@@ -12,32 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.ansatz.geminals import AP1roG
-from fanci_torch.evaluation.parameters import RealParameters, as_real
+from fanci_torch.evaluation.parameters import as_real
 from fanci_torch.integrals.integrals import pair_hopping
-from fanci_torch.losses.base import Loss, Objective, Problem
+from fanci_torch.losses.base import Problem
 from fanci_torch.losses.projected import SMALLEST_GAP, Lagrangian, ProjectedEquations
-from fanci_torch.losses.residual import Residual, state_terms
 from fanci_torch.orbitals.density import Density, pair_density
-
-
-class PairResidual(Residual):
-    """Stands in for `Residual` under an optimizer that needs neither the Jacobian nor a block of H."""
-
-    @staticmethod
-    def can_replace(loss: Loss, model: Ansatz) -> bool:
-        """Whether the equations are the plain ones, with every amplitude free and allowed by symmetry."""
-        if type(model) is not AP1roG or type(loss) is not Residual or loss.state is not None or loss.energy == "free":
-            return False
-        alpha, beta = model.sector.irrep_labels().chunk(2)
-        return alpha.equal(beta) and not model.frozen_masks and len(RealParameters(model)) > 0
-
-    def bind(self, problem: Problem) -> Objective:
-        return PairEquations(problem)
-
-    def __repr__(self) -> str:
-        return "Residual"
 
 
 class _Terms(NamedTuple):
@@ -50,13 +29,10 @@ class _Terms(NamedTuple):
 class PairEquations(ProjectedEquations):
     has_root = is_square = True
 
-    def __init__(self, problem: Problem) -> None:
-        model, ham = problem.model, problem.ham
-        assert isinstance(model, AP1roG)
-        self.problem, problem.earlier, self.parameters = problem, None, RealParameters(model)
-        self._state, self._coefficients = state_terms(problem, None), model.coefficients
-        self.n_determinants = 1 + model.coefficients.numel()
-        self._filled = self._state[0][0, : ham.sector.n_orbitals]
+    def __init__(self, problem: Problem, coefficients: Tensor) -> None:
+        super().__init__(problem, 1 + coefficients.numel())
+        ham, self._coefficients = problem.ham, coefficients
+        self._filled = ham.sector.reference[: ham.sector.n_orbitals].bool()
         linear, quadratic = ham.diagonal_form
         # A determinant with the pairs x has the energy core + x·M·x.
         self._form = quadratic.view(2, len(self._filled), 2, -1).sum((0, 2)) / 2 + linear.view(2, -1).sum(0).diag()
@@ -85,9 +61,6 @@ class PairEquations(ProjectedEquations):
         both, transfer = torch.autograd.grad(lagrangian(energy.real, residual), [form, hopping])
         both = both + (self._filled[:, None] & self._filled)
         return pair_density(transfer.diagonal_scatter(both.diagonal()), both)
-
-    def on_determinants(self) -> Objective:
-        return Residual().bind(self.problem)
 
 
 def _equations(c: Tensor, terms: _Terms) -> tuple[Tensor, Tensor]:

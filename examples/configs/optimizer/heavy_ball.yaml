@@ -1,0 +1,3 @@
+_target_: own_optimizer.HeavyBall
+lr: 0.05
+momentum: 0.7

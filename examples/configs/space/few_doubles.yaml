@@ -1,0 +1,2 @@
+_target_: own_space.FewDoubles
+limit: 1

@@ -1,0 +1,86 @@
+"""What every ansatz has. Losses, optimizers and spaces know no more than this and the protocols."""
+
+from abc import ABC
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from fanci_torch.description import Described
+from fanci_torch.determinants.sector import Sector
+from fanci_torch.determinants.space import Space
+from fanci_torch.determinants.string_spaces import Full
+from fanci_torch.errors import InputError
+from fanci_torch.memory import CPU
+
+
+class Model(Described, nn.Module, ABC):
+    """A function f on the determinants S of a sector."""
+
+    # Whether it is a network: its determinants share no work, and SR trains it best.
+    is_network = False
+
+    def __init__(self, sector: Sector) -> None:
+        super().__init__()
+        if not isinstance(sector, Sector):
+            raise InputError(f"An ansatz is built from ham.sector, not from a {type(sector).__name__}.")
+        self.sector = sector
+        # The space of the last variational training, outside which the state is cut off.
+        self.training_cutoff: Space = Full()
+        # By parameter name, the elements that `freeze` holds fixed.
+        self.frozen_masks: dict[str, Tensor] = {}
+
+    def overlap(self, occ: Tensor) -> Tensor:
+        """(n,): f for the rows of `occ` (n, 2K), int64 zeros and ones, which all lie in S."""
+        raise NotImplementedError(f"{type(self).__name__} must define overlap(self, occ).")
+
+    def formula_support(self) -> Space:
+        """Where f can be non-zero."""
+        return Full()
+
+    @property
+    def support(self) -> Space:
+        """S: the model is exactly 0 outside this space."""
+        return self.formula_support() & self.training_cutoff
+
+    def freeze(self, *names: str, where: Tensor | Sequence[bool] | None = None) -> Self:
+        """Hold the named parameters or parts fixed in training; with no name, the whole model.
+
+        `where`, which broadcasts to each such parameter, picks single elements. `unfreeze` undoes it all.
+        """
+        known = dict(self.named_parameters(remove_duplicate=False))
+        for name in names or [""]:
+            chosen = [key for key in known if f"{key}.".startswith(f"{name}.".lstrip("."))]
+            if name and not chosen:
+                raise InputError(f"{self.display_name} has no parameter or part {name}.\nIt has {', '.join(known)}.")
+            for key in chosen:
+                if where is None:
+                    known[key].requires_grad_(False)
+                else:
+                    self.frozen_masks[key] = _broadcast(where, key, known[key]) | self.frozen_masks.get(key, False)
+        return self
+
+    def unfreeze(self) -> Self:
+        for part in self.modules():
+            if isinstance(part, Model):
+                part.frozen_masks.clear()
+        return self.requires_grad_(True)
+
+    def bytes_per_determinant(self) -> int:
+        """About what one determinant takes in a forward and backward pass; it sets the size of chunks."""
+        return 256 * self.sector.n_spin_orbitals
+
+    @property
+    def display_name(self) -> str:
+        return type(self).__name__
+
+
+def _broadcast(where: Tensor | Sequence[bool], name: str, parameter: Tensor) -> Tensor:
+    mask = torch.as_tensor(where, device=CPU)
+    try:
+        if mask.dtype == torch.bool:
+            return mask.expand(parameter.shape)
+    except RuntimeError:
+        pass
+    raise InputError(f"where must be booleans that fit {name}, whose shape is {tuple(parameter.shape)}.")

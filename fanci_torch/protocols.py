@@ -1,0 +1,35 @@
+"""What an ansatz can offer beyond its overlaps. docs/extending.md says what each protocol buys."""
+
+from fanci_torch.evaluation.jacobian import holomorphic
+from fanci_torch.evaluation.protocols import (
+    Copies,
+    Expansion,
+    HasExpansion,
+    HasJacobian,
+    HasLeadingTerms,
+    HasLinearBlocks,
+    LeadingTerms,
+    Linear,
+    LinearBlock,
+    PerDeterminant,
+    Planned,
+    SamplesExactly,
+)
+from fanci_torch.losses.base import HasClosedForm
+
+__all__ = [
+    "Copies",
+    "Expansion",
+    "HasClosedForm",
+    "HasExpansion",
+    "HasJacobian",
+    "HasLeadingTerms",
+    "HasLinearBlocks",
+    "LeadingTerms",
+    "Linear",
+    "LinearBlock",
+    "PerDeterminant",
+    "Planned",
+    "SamplesExactly",
+    "holomorphic",
+]
