@@ -7,11 +7,13 @@ is evaluated, and the results gathered.
 import atexit
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+T = TypeVar("T")
 
 
 def world_size() -> int:
@@ -56,6 +58,25 @@ def largest(values: Sequence[float]) -> list[float]:
     tensor = torch.tensor(values, dtype=torch.float64, device="cpu")
     dist.all_reduce(tensor, dist.ReduceOp.MAX)
     return tensor.tolist()
+
+
+def from_all(value: T) -> list[T]:
+    """Each process's `value`, in the order of the ranks."""
+    values = [value] * world_size()
+    if len(values) > 1:
+        dist.all_gather_object(values, value)
+    return values
+
+
+def own_share(tasks: Sequence[T]) -> Sequence[T]:
+    """The stretch of `tasks` that falls to this process."""
+    count, size, place = len(tasks), world_size(), rank() % world_size()
+    return tasks[count * place // size : count * (place + 1) // size]
+
+
+def joined_shares(outcomes: list[T]) -> list[T]:
+    """The outcomes of all the tasks, from those of each process's `own_share`."""
+    return [outcome for share in from_all(outcomes) for outcome in share]
 
 
 def own_rows(rows: Tensor) -> Tensor:

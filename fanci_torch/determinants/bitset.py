@@ -1,6 +1,6 @@
 """A sorted set of packed bit strings, with exact look-up for any number of words."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -60,15 +60,20 @@ class BitSet:
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Tensor:
         """`function` of the occupations, a row each, without unpacking the whole set at once."""
-        return torch.cat([function(occ) for occ in self._batches()])
+        return map_rows(self.bits, self.n_bits, function)
+
+    def electrons(self) -> list[int]:
+        """How many ones the first row has in each half: its alpha and its beta electrons."""
+        return self.occupations(slice(1)).view(2, -1).sum(1).tolist()
 
     def select(self, keep: Callable[[Tensor], Tensor]) -> "BitSet":
         mask = self.map(keep)
         return self if mask.all() else BitSet(self.bits[mask], self.n_bits)
 
-    def _batches(self) -> Iterator[Tensor]:
-        for bits in self.bits.split(_ROWS_AT_ONCE):
-            yield unpack(bits, self.n_bits)
+
+def map_rows(bits: Tensor, n_bits: int, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """`BitSet.map` for rows in any order."""
+    return torch.cat([function(unpack(part, n_bits)) for part in bits.split(_ROWS_AT_ONCE)])
 
 
 def _search(table: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:

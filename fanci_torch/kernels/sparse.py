@@ -1,10 +1,13 @@
-"""Compressed sparse rows, built from coordinates."""
+"""Compressed sparse rows, built from coordinates or from bands."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from fanci_torch.kernels.compiled.rows import Band
 
 
 @dataclass(frozen=True)
@@ -31,28 +34,30 @@ class SparsePattern:
         return _compressed(row_starts, columns, values.index_select(0, self.order.to(values.device)), self.shape)
 
 
-def from_sorted_parts(parts: list[tuple[Tensor, Tensor, Tensor]], shape: tuple[int, int]) -> Tensor:
-    """The matrix with the rows, columns and values in `parts`, which it empties. The rows of each part must ascend.
+def from_parts(parts: list[tuple[Tensor, Tensor, Tensor]], shape: tuple[int, int]) -> Tensor:
+    """The matrix with the rows, columns and values in `parts`, which it empties. No place may occur twice."""
+    rows, columns, values = (torch.cat(column) for column in zip(*parts, strict=True))
+    parts.clear()
+    return SparsePattern.from_coordinates(rows, columns, shape).matrix(values)
 
-    Nothing is sorted, so the columns of a row come in any order, which products allow.
-    """
-    counts = sum(torch.bincount(rows, minlength=shape[0]) for rows, _, _ in parts)
-    assert isinstance(counts, Tensor)
-    row_starts = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
-    total, next_free = int(row_starts[-1]), row_starts[:-1].clone()
-    index_type = torch.int32 if max(total, *shape) < 2**31 else torch.int64
-    all_columns, all_values = counts.new_empty(total, dtype=index_type), parts[0][2].new_empty(total)
-    while parts:
-        rows, columns, values = parts.pop(0)
-        own = torch.bincount(rows, minlength=shape[0])
-        next_free += own
-        places = (next_free - own.cumsum(0)).index_select(0, rows) + torch.arange(len(rows), device=rows.device)
-        all_columns.scatter_(0, places, columns.to(index_type))
-        all_values.scatter_(0, places, values)
-    return _compressed(row_starts.to(index_type), all_columns, all_values, shape)
+
+def from_bands(bands: Sequence[Band], n_columns: int, add_transpose: bool) -> Tensor:
+    """The matrix L that the bands make up, or L + Lᵀ."""
+    import scipy.sparse
+
+    pieces = [
+        scipy.sparse.csr_array((values, columns, starts.astype(columns.dtype)), shape=(len(starts) - 1, n_columns))
+        for _, starts, columns, values in bands
+    ]
+    # A change between rows and columns sorts the indices, in linear time.
+    by_columns = scipy.sparse.vstack(pieces, format="csr").tocsc()
+    matrix = by_columns.tocsr() + by_columns.T if add_transpose else by_columns.tocsr()
+    row_starts, columns, values = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
+    return _compressed(row_starts, columns, values, matrix.shape)
 
 
 def _compressed(row_starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    """torch needs the columns of each row to ascend."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse")
         return torch.sparse_csr_tensor(row_starts, columns, values, shape, device=values.device, check_invariants=False)

@@ -1,23 +1,22 @@
 """One- and two-particle density matrices between any two lists of determinants."""
 
-import itertools
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from fanci_torch.determinants.bits import positions, sign_of, single_bits
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.integrals.action.block import Block
 from fanci_torch.integrals.action.pair_block import PairBlock
+from fanci_torch.integrals.action.shared_parents import SharedParents
 from fanci_torch.integrals.integrals import Integrals
-from fanci_torch.memory import CPU, chunks, require_memory
+from fanci_torch.memory import CPU, require_memory
 
 # The spins of the two electrons in each block, and its weight in the energy.
 SPINS, WEIGHTS = [(0, 0), (0, 1), (1, 1)], [0.5, 1.0, 0.5]
-_CHUNK_BYTES = 2**27
 
 
 class Term(NamedTuple):
@@ -86,23 +85,22 @@ def density_between(
     sector: Sector, rows: BitSet, bra: Tensor, columns: BitSet, ket: Tensor, two_body: bool = True
 ) -> Density:
     """Each element is Σ_J <bra|a†..|J> <J|a..|ket>, over the determinants J with one or two electrons fewer."""
-    size, n_electrons = sector.n_orbitals, sector.n_alpha + sector.n_beta
+    size, parents = sector.n_orbitals, SharedParents(rows, columns)
     require_memory(
-        48 * size**4 * two_body + 16 * n_electrons ** (1 + two_body) * (len(rows) + len(columns)),
+        48 * size**4 * two_body + 100 * (len(rows) + len(columns)),
         "The density matrices",
         "Use a smaller space or fewer orbitals (system.active).",
     )
-    electrons = [range(sector.n_alpha), range(sector.n_alpha, n_electrons)]
-    sides = [
-        (dets, dets.map(lambda occ: positions(occ, n_electrons).short()), _double(values))
-        for dets, values in [(rows, bra), (columns, ket)]
-    ]
+    bra, ket = _double(bra), _double(ket)
 
     def overlaps(spins: tuple[int, ...]) -> Tensor:
-        choices = [c for c in itertools.product(*(electrons[spin] for spin in spins)) if list(c) == sorted(set(c))]
-        chosen = torch.tensor(choices, dtype=torch.int64, device=CPU).view(-1, len(spins))
-        left, right = (_lowered(*side, chosen, size) for side in sides)
-        matrix = _overlaps(left, right, size ** len(spins), rows.n_bits)
+        between = functools.partial(parents.overlaps, spins.count(0), spins.count(1))
+        if bra.is_complex() or ket.is_complex():
+            left, right = bra.to(torch.complex128), ket.to(torch.complex128)
+            real = between(left.real, right.real) + between(left.imag, right.imag)
+            matrix = torch.complex(real, between(left.real, right.imag) - between(left.imag, right.real))
+        else:
+            matrix = between(bra, ket)
         return (matrix + matrix.mH) / 2
 
     terms = []
@@ -115,44 +113,5 @@ def density_between(
     return Density(torch.stack([overlaps((spin,)) for spin in (0, 1)]), terms)
 
 
-class _Lowered(NamedTuple):
-    """<J|a..|state> = value, for the determinant J `bits` and the annihilators with the flat index `orbitals`."""
-
-    bits: Tensor
-    orbitals: Tensor
-    value: Tensor
-
-
-def _lowered(determinants: BitSet, held: Tensor, values: Tensor, chosen: Tensor, size: int) -> _Lowered:
-    """Remove the electrons with each row of places `chosen` from every determinant."""
-    bit, bits = single_bits(determinants.n_bits, CPU), determinants.bits[:, None]
-    orbitals = held.new_zeros((len(held), len(chosen)), dtype=torch.int64)
-    for places in chosen.unbind(1):
-        removed = held[:, places].long()
-        bits, orbitals = bits ^ bit[removed], orbitals * size + removed % size
-    return _Lowered(bits.flatten(0, 1), orbitals.flatten(), (values[:, None] * sign_of(chosen.sum(1))).flatten())
-
-
-def _overlaps(bra: _Lowered, ket: _Lowered, width: int, n_bits: int) -> Tensor:
-    parents, bra_parent = BitSet.with_inverse(bra.bits, n_bits)
-    # Orbitals that are always empty, as in a CAS, take no part in the product.
-    (bra_used, bra_column), (ket_used, ket_column) = (side.orbitals.unique(return_inverse=True) for side in (bra, ket))
-    sides = [
-        (bra_parent, bra_column, bra.value, len(bra_used)),
-        (parents.find(ket.bits), ket_column, ket.value, len(ket_used)),
-    ]
-    product = ket.value.new_zeros((len(bra_used), len(ket_used)))
-    for chunk in chunks(len(parents), 16 * (len(bra_used) + len(ket_used)), _CHUNK_BYTES):
-        dense = []
-        for parent, column, value, count in sides:
-            inside = (parent >= chunk.start) & (parent < chunk.stop)
-            dense.append(value.new_zeros((chunk.stop - chunk.start, count)))
-            dense[-1][parent[inside] - chunk.start, column[inside]] = value[inside]
-        product.addmm_(dense[0].mH, dense[1])
-    whole = product.new_zeros((width, width))
-    whole[bra_used[:, None], ket_used] = product
-    return whole
-
-
 def _double(values: Tensor) -> Tensor:
-    return values.detach().to(CPU, torch.promote_types(values.dtype, torch.float64))
+    return values.detach().to(CPU, torch.promote_types(values.dtype, torch.float64)).resolve_conj()

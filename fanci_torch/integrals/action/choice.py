@@ -7,9 +7,9 @@ from fanci_torch.determinants.bits import as_numbers
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.space import Space, members, smaller_job
 from fanci_torch.integrals.action.block import Block
-from fanci_torch.integrals.action.connections import count_connections
 from fanci_torch.integrals.action.pair_block import PairBlock
-from fanci_torch.integrals.action.stored_block import StoredBlock, connected_matrix, square_matrix
+from fanci_torch.integrals.action.sizes import BYTES_PER_ELEMENT, elements_per_row, truncated_block_bytes
+from fanci_torch.integrals.action.stored_block import connected_block, square_block
 from fanci_torch.integrals.action.string_block import StringBlock
 from fanci_torch.integrals.integrals import Integrals
 from fanci_torch.memory import require_memory
@@ -18,8 +18,6 @@ from fanci_torch.memory import require_memory
 STORED_FULL_SPACE_LIMIT = 2_000_000
 # A sparse matrix with no more than this in a row multiplies faster than strings do, so it pays over many products.
 _SPARSE_ROW = 150
-# What one element takes at the peak of building a block.
-_BYTES_PER_ELEMENT = 80
 
 
 def hamiltonian_block(
@@ -38,45 +36,37 @@ def hamiltonian_block(
     """
     sector, real = ham.sector, dtype.to_real()
     paired = space.is_paired and (support is None or support.is_paired)
-    n_rows, n_elements = space.estimate(sector), _estimate_elements(ham, space, paired, support is None)
+    n_rows = space.estimate(sector)
+    n_elements = n_rows * elements_per_row(ham, paired)
     use_strings = space.is_full and n_elements > STORED_FULL_SPACE_LIMIT
     if use_strings and many_products and n_elements <= 8 * STORED_FULL_SPACE_LIMIT:
         n_kept = int(n_elements * _share_that_counts(ham))
-        if n_kept <= _SPARSE_ROW * n_rows and _BYTES_PER_ELEMENT * n_kept <= budget:
+        if n_kept <= _SPARSE_ROW * n_rows and BYTES_PER_ELEMENT * n_kept <= budget:
             use_strings, n_elements = False, n_kept
     if paired:
-        n_bytes = 40 * n_rows * sector.n_orbitals if support is None else _BYTES_PER_ELEMENT * n_elements
+        n_bytes = 40 * n_rows * sector.n_orbitals if support is None else BYTES_PER_ELEMENT * n_elements
+    elif use_strings:
+        n_bytes = 16 * dtype.itemsize * n_rows
+    elif space.is_full or (support is not None and support.is_full):
+        n_bytes = BYTES_PER_ELEMENT * n_elements
     else:
-        n_bytes = 16 * dtype.itemsize * n_rows if use_strings else _BYTES_PER_ELEMENT * n_elements
+        # Only what surely cannot fit is refused here. Once it is listed, a sample of its rows tells more.
+        n_bytes = truncated_block_bytes(ham, n_rows) // 4
     require_memory(n_bytes, f"The Hamiltonian on {space} with {sector}", smaller_job(sector))
-    rows = columns = members(space, sector)
+    rows = members(space, sector)
     if paired:
         return PairBlock(ham, rows, support is not None, device, real, budget)
     if use_strings:
         return StringBlock(ham, rows, device, real, budget)
     if support is None or space.is_full:
-        matrix = square_matrix(ham, rows, False, ham.reference_energy, budget)
-    else:
-        columns, matrix = connected_matrix(ham, rows, support, budget)
-    return StoredBlock(rows, columns, matrix.to(device, real))
+        return square_block(ham, rows, device, real, budget)
+    return connected_block(ham, rows, support, device, real, budget)
 
 
 def _share_that_counts(ham: Integrals) -> float:
     """Among the integrals that the irreps allow. It is small for a lattice, or where a symmetry has no labels."""
     share = max(int((block.abs() > ham.negligible).sum()) / block.numel() for block in set(ham.two_body))
     return min(1.0, share * len(set(ham.sector.irreps or (0,))))
-
-
-def _estimate_elements(ham: Integrals, space: Space, paired: bool, square: bool) -> int:
-    sector = ham.sector
-    n_rows = space.estimate(sector)
-    per_row = count_connections(sector.n_orbitals, sector.n_alpha, sector.n_beta, paired)
-    if not paired:
-        per_row //= len(set(sector.irreps or (0,)))
-    if square and not (paired or space.is_full):
-        # Most connections leave a truncated space: about a tenth of a CISD matrix is filled.
-        per_row = min(per_row, n_rows // 10)
-    return n_rows * (per_row + 1)
 
 
 def excitation_energies(ham: Integrals, determinants: BitSet) -> Tensor:

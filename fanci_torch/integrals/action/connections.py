@@ -10,6 +10,7 @@ from torch import Tensor
 
 from fanci_torch.determinants.bits import combinations, positions, sign_of, single_bits, take_rows
 from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.integrals.action.tables import moves_two_electrons
 from fanci_torch.integrals.integrals import Integrals, mean_field_terms, pair_hopping
 from fanci_torch.memory import CPU, chunks
 
@@ -63,7 +64,7 @@ class Connections:
         self._is_virtual = (1 - ham.sector.reference).to(torch.int8).view(2, -1)
 
     def of(self, rows: BitSet, budget: int) -> Iterator[Elements]:
-        counts = rows.occupations(slice(1)).view(2, -1).sum(1).tolist()
+        counts = rows.electrons()
         per_row = 64 * count_connections(self._size, counts[0], counts[1], self._paired) + 8 * self._size**2
         for batch in chunks(len(rows), per_row, min(budget, _BATCH_BYTES)):
             bits = rows.bits[batch]
@@ -78,19 +79,10 @@ class Connections:
         headroom = (self._max_rank - self._ham.sector.excitation_rank(occ)).clamp(-3, 2).to(torch.int8)[:, None]
         for spin in (0, 1):
             yield self._singles(occ, moves[spin], spin, headroom)
-        if self._moves_two_electrons:
+        if moves_two_electrons(self._ham):
             for spin in (0, 1):
                 yield self._same_spin(moves[spin], counts[spin], spin, headroom)
             yield self._opposite_spin(moves[0], moves[1], headroom)
-
-    @cached_property
-    def _moves_two_electrons(self) -> bool:
-        """Not so for a lattice model in its sites, whose only integrals are (pp|qq)."""
-        blocks = self._ham.two_body
-        # The last orbital nearly always settles it, without a pass over all the integrals.
-        return any(block[-1, :-1].any() for block in blocks) or any(
-            block.count_nonzero() > torch.einsum("ppqq->pq", block).count_nonzero() for block in blocks
-        )
 
     def _sources_and_targets(self, string: Tensor, count: int) -> tuple[Tensor, Tensor]:
         n_virtual = self._size - count

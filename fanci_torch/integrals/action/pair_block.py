@@ -15,7 +15,7 @@ from fanci_torch.determinants.bits import positions, single_bits, take_rows
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.integrals.action.block import Block
 from fanci_torch.integrals.integrals import Integrals, pair_hopping
-from fanci_torch.kernels.sparse import from_sorted_parts
+from fanci_torch.kernels.sparse import from_parts
 from fanci_torch.memory import CPU, chunks
 
 _FEW_VECTORS = 8
@@ -73,7 +73,7 @@ class PairBlock(Block):
         )
         row, place = ((columns < len(self.columns)) & (values != 0)).nonzero(as_tuple=True)
         diagonal = torch.arange(len(self.rows), device=row.device), self._own, self._diagonal[:, 0]
-        return from_sorted_parts(
+        return from_parts(
             [(row, columns[row, place], values[row, place]), diagonal], (len(self.rows), len(self.columns))
         )
 

@@ -2,18 +2,29 @@
 
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from fanci_torch.determinants.bitset import BitSet
-from fanci_torch.determinants.space import Space
+from fanci_torch.determinants.bitset import BitSet, map_rows
+from fanci_torch.determinants.space import Space, smaller_job
+from fanci_torch.integrals.action.bands import Bands
 from fanci_torch.integrals.action.block import Block
-from fanci_torch.integrals.action.connections import Connections, Elements
+from fanci_torch.integrals.action.connections import Connections
+from fanci_torch.integrals.action.scattering import Scatter, Sources
+from fanci_torch.integrals.action.sizes import BYTES_IN_A_BAND, BYTES_PER_ELEMENT, elements_per_row
 from fanci_torch.integrals.integrals import Integrals
-from fanci_torch.kernels.sparse import from_sorted_parts
-from fanci_torch.memory import CPU
+from fanci_torch.kernels.compiled.rows import Band, add_symmetric_product
+from fanci_torch.kernels.compiled.threads import in_order
+from fanci_torch.kernels.sparse import from_bands, from_parts
+from fanci_torch.memory import CPU, require_memory
+from fanci_torch.phases import phase
 
-Coordinates = tuple[Tensor, Tensor, Tensor]
+# Tensor operations list this many connections in about the time that the compiled loops take to load.
+FEW_CONNECTIONS = 3_000_000
+# Above this many elements in a triangle, reading half as much outweighs starting threads for each product.
+TRIANGLE_ELEMENTS = 2**21
+_FEW_VECTORS = 8
 
 
 class StoredBlock(Block):
@@ -29,39 +40,110 @@ class StoredBlock(Block):
         return torch.mv(matrix, vectors[:, 0])[:, None] if vectors.shape[1] == 1 else matrix @ vectors
 
 
+class TriangleBlock(Block):
+    """L + Lᵀ on the CPU, with only L stored. A StoredBlock does the same on any device."""
+
+    def __init__(self, rows: BitSet, bands: list[Band]) -> None:
+        self.rows = self.columns = rows
+        self._bands = bands
+
+    def multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
+        # A Jacobian with more columns than a row has elements is larger than the whole matrix, which is faster on it.
+        n_elements = sum(len(band.values) for band in self._bands)
+        if vectors.shape[1] > _FEW_VECTORS and vectors.numel() > n_elements:
+            return (self._whole @ vectors.double()).to(vectors.dtype)
+        columns = np.ascontiguousarray(vectors.detach().numpy().T, np.float64)
+        products = np.zeros_like(columns)
+        for column, product in zip(columns, products, strict=True):
+            for part in in_order(lambda band, column=column: _band_product(band, column), self._bands):  # type: ignore[misc]
+                product[: len(part)] += part
+        return torch.from_numpy(products).T.to(vectors.dtype).contiguous()
+
+    @cached_property
+    def _whole(self) -> Tensor:
+        return from_bands(self._bands, len(self.rows), add_transpose=True)
+
+
+def _band_product(band: Band, vector: np.ndarray) -> np.ndarray:
+    """What a band adds to (L + Lᵀ) vector, down to its last row."""
+    product = np.zeros(band.first + len(band.starts) - 1)
+    add_symmetric_product(band, vector, product)
+    return product
+
+
+def square_block(ham: Integrals, rows: BitSet, device: torch.device, dtype: torch.dtype, budget: int) -> Block:
+    """H - E_ref within `rows`."""
+    if _are_few(ham, rows):
+        matrix = square_matrix(ham, rows, False, ham.reference_energy, budget)
+    else:
+        bands = Bands(ham, rows, rows, ham.reference_energy)
+        is_triangle = device.type == "cpu" and bands.n_elements > TRIANGLE_ELEMENTS
+        _require_room(ham, rows, bands.n_elements * (BYTES_IN_A_BAND if is_triangle else BYTES_PER_ELEMENT))
+        if is_triangle:
+            return TriangleBlock(rows, list(bands.build(budget)))
+        _require_room(ham, rows, bands.n_elements * 2 * (4 + dtype.itemsize), device)
+        matrix = from_bands(list(bands.build(budget)), len(rows), add_transpose=True)
+    return StoredBlock(rows, rows, matrix.to(device, dtype))
+
+
 def square_matrix(ham: Integrals, rows: BitSet, paired: bool, shift: float, budget: int) -> Tensor:
-    """H - shift within `rows`, as a sparse matrix."""
+    """H - shift within `rows`, as a sparse matrix. They may be said to be `paired` if all have seniority zero."""
+    if not _are_few(ham, rows, paired):
+        return from_bands(list(Bands(ham, rows, rows, shift).build(budget)), len(rows), add_transpose=True)
     max_rank = int(rows.map(ham.sector.excitation_rank).max())
-    parts = [
-        _where_found(elements, rows.find(elements.bits))
-        for elements in Connections(ham, paired, max_rank).of(rows, budget)
-    ]
-    diagonal = _diagonal(ham, rows, shift)
-    return from_sorted_parts([*parts, (diagonal.row, diagonal.row, diagonal.value)], (len(rows), len(rows)))
+    elements = Connections(ham, paired, max_rank).of(rows, budget)
+    return _matrix_of(ham, rows, rows, [(row, rows.find(bits), value) for row, bits, value in elements], shift)
 
 
-def connected_matrix(ham: Integrals, rows: BitSet, support: Space, budget: int) -> tuple[BitSet, Tensor]:
-    """The rows and every determinant of `support` that H connects to them, and H - E_ref between the two."""
-    parts = [*Connections(ham).of(rows, budget), _diagonal(ham, rows, ham.reference_energy)]
-    columns, column = BitSet.with_inverse(torch.cat([part.bits for part in parts]), rows.n_bits)
-    if not support.is_full:
-        keep = columns.map(lambda occ: support.admits(ham.sector, occ))
-        keep[columns.find(rows.bits)] = True
-        if not keep.all():
-            columns = BitSet(columns.bits[keep], rows.n_bits)
-            column = (keep.cumsum(0) - 1).masked_fill_(~keep, -1)[column]
-    found = list(map(_where_found, parts, column.split([len(part.row) for part in parts])))
-    parts.clear()
-    return columns, from_sorted_parts(found, (len(rows), len(columns)))
+def connected_block(
+    ham: Integrals, rows: BitSet, support: Space, device: torch.device, dtype: torch.dtype, budget: int
+) -> Block:
+    """H - E_ref between `rows` and those together with every determinant of `support` that H connects to them."""
+
+    def admitted(bits: Tensor) -> Tensor:
+        return (
+            bits if support.is_full else bits[map_rows(bits, rows.n_bits, lambda occ: support.admits(ham.sector, occ))]
+        )
+
+    if _are_few(ham, rows):
+        elements = list(Connections(ham).of(rows, budget))
+        reached = BitSet(torch.cat([rows.bits, *(part.bits for part in elements)]), rows.n_bits)
+        columns = reached if support.is_full else BitSet(torch.cat([rows.bits, admitted(reached.bits)]), rows.n_bits)
+        parts = [(row, columns.find(bits), value) for row, bits, value in elements]
+        matrix = _matrix_of(ham, rows, columns, parts, ham.reference_energy)
+    else:
+        scatter, found = Scatter(Sources(ham, rows, torch.ones(len(rows), device=CPU)), 0.0, budget), [rows.bits]
+        with phase("Listing connections", scatter.n_classes) as advance:
+            for bits in scatter.map(lambda reached: reached.bits.copy(), range(scatter.n_classes)):
+                found.append(admitted(torch.from_numpy(bits)))
+                advance(1)
+        columns = BitSet(torch.cat(found), rows.n_bits)
+        bands = Bands(ham, rows, columns, ham.reference_energy)
+        _require_room(ham, rows, bands.n_elements * BYTES_PER_ELEMENT)
+        matrix = from_bands(list(bands.build(budget)), len(columns), add_transpose=False)
+    return StoredBlock(rows, columns, matrix.to(device, dtype))
 
 
-def _diagonal(ham: Integrals, rows: BitSet, shift: float) -> Elements:
-    return Elements(torch.arange(len(rows), device=CPU), rows.bits, rows.map(ham.diagonal) - shift)
+def product_on(ham: Integrals, rows: BitSet, state: Tensor, budget: int) -> Tensor:
+    """(H - E_ref)|state> on the `rows`, on the CPU, for a single product: each band is used and dropped."""
+    bands = Bands(ham, rows, rows, ham.reference_energy).build(budget)
+    return sum((TriangleBlock(rows, [band]).apply(state) for band in bands), torch.zeros_like(state))
 
 
-def _where_found(elements: Elements, column: Tensor) -> Coordinates:
-    found = column >= 0
-    if found.all():
-        return elements.row, column, elements.value
-    kept = found.nonzero()[:, 0]
-    return elements.row.index_select(0, kept), column.index_select(0, kept), elements.value.index_select(0, kept)
+def _are_few(ham: Integrals, rows: BitSet, paired: bool = False) -> bool:
+    return len(rows) * elements_per_row(ham, paired, rows.electrons()) <= FEW_CONNECTIONS
+
+
+def _require_room(ham: Integrals, rows: BitSet, n_bytes: int, device: torch.device = CPU) -> None:
+    require_memory(n_bytes, f"The Hamiltonian on {len(rows)} determinants", smaller_job(ham.sector), device)
+
+
+def _matrix_of(
+    ham: Integrals, rows: BitSet, columns: BitSet, parts: list[tuple[Tensor, Tensor, Tensor]], shift: float
+) -> Tensor:
+    """From the off-diagonal rows, columns and values in `parts`, where an absent column is -1."""
+    kept = [(torch.arange(len(rows), device=CPU), columns.find(rows.bits), rows.map(ham.diagonal) - shift)]
+    for row, column, value in parts:
+        found = (column >= 0).nonzero()[:, 0]
+        kept.append((row.index_select(0, found), column.index_select(0, found), value.index_select(0, found)))
+    return from_parts(kept, (len(rows), len(columns)))

@@ -1,0 +1,1 @@
+"""Loops over determinants, compiled by numba. They take and return plain arrays."""

@@ -1,0 +1,144 @@
+"""Lists the elements of H above a threshold, at a cost that follows their number.
+
+Each spin orbital has a code, and the *class* of a determinant is the XOR of the codes of its electrons. A move
+ij → ab changes the class by code_i ^ code_j ^ code_a ^ code_b. With the tables cut into buckets by code_a ^ code_b,
+the connections that fall in one class are read without meeting the others.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fanci_torch.kernels.compiled.jit import Kernel, helper, trailing_zeros
+
+
+class HeatBath(NamedTuple):
+    """For each pair of spin orbitals i < j, in the row j (j + 1) / 2 + i, the a < b to which they can move.
+
+    The row of j, j holds the moves of one electron, with a = b and a bound in place of the value.
+    """
+
+    starts: np.ndarray  # (rows × buckets + 1,)
+    targets: np.ndarray  # (entries, 2): a and b
+    values: np.ndarray  # (entries,): ±<ab||ij>, falling in size within a bucket
+    codes: np.ndarray  # (2K,)
+    n_buckets: int
+
+
+class Terms(NamedTuple):
+    """Room for elements <bits|H|determinants[source]> = value."""
+
+    source: np.ndarray
+    bits: np.ndarray
+    value: np.ndarray
+
+
+@helper
+def _bit(words: np.ndarray, row: int, place: int) -> int:
+    return words[row, np.uint64(place >> 6)] >> (place & 63) & 1
+
+
+@helper
+def _read(determinants: np.ndarray, row: int, held: np.ndarray, odd: np.ndarray) -> int:
+    """Fill `held` with the electrons, and set in `odd` the bits with an odd number up to them. Returns how many."""
+    count = 0
+    for column in range(determinants.shape[1]):
+        word = parity = determinants[row, column]
+        for power in range(6):
+            parity ^= parity << (1 << power)
+        odd[0, column] = parity ^ -(count & 1)
+        while word:
+            held[count] = 64 * column + trailing_zeros(word)
+            word &= word - 1
+            count += 1
+    return count
+
+
+@Kernel
+def list_terms(
+    bath: HeatBath,
+    fields: np.ndarray,
+    determinants: np.ndarray,
+    thresholds: np.ndarray,
+    wanted: int,
+    first: int,
+    enough: int,
+    terms: Terms,
+) -> tuple[int, int]:
+    """The elements above their determinant's threshold that lead to the class `wanted`.
+
+    It goes from the determinant `first` until it has `enough`, so `terms` needs room for one determinant's more.
+    `fields` (2K, K, 2K + 1) holds, for i → a, what each electron adds to the element, and then h.
+    Returns the next determinant and the number of terms.
+    """
+    starts, targets, values, codes, n_buckets = bath
+    sources, bits, elements = terms
+    n_words, size = determinants.shape[1], fields.shape[1]
+    held, odd = np.empty(2 * size, np.int64), np.empty((1, n_words), np.int64)
+    source, count = first, 0
+    while source < len(determinants) and count < enough:
+        threshold, n_held, change = thresholds[source], _read(determinants, source, held, odd), wanted
+        for x in range(n_held):
+            change ^= codes[held[x]]
+        for y in range(n_held):
+            j = held[y]
+            for x in range(y + 1):
+                i = held[x]
+                is_double = x != y
+                code = change ^ codes[np.uint64(j)] ^ codes[np.uint64(i)] * is_double
+                bucket = (j * (j + 1) // 2 + i) * n_buckets + (code & (n_buckets - 1))
+                for entry in range(np.uint64(starts[np.uint64(bucket)]), np.uint64(starts[np.uint64(bucket + 1)])):
+                    value, a, b = values[entry], np.int64(targets[entry, 0]), np.int64(targets[entry, 1])
+                    if abs(value) <= threshold:
+                        break
+                    is_kept = (_bit(determinants, source, a) | _bit(determinants, source, b)) == 0
+                    is_kept &= codes[np.uint64(a)] ^ codes[np.uint64(b)] * is_double == code
+                    if is_double:
+                        swaps = x + y + _bit(odd, 0, a) + _bit(odd, 0, b)
+                    elif is_kept:
+                        spatial = a - size * (a >= size)
+                        value = fields[i, spatial, 2 * size]
+                        for z in range(n_held):
+                            value += fields[i, spatial, np.uint64(held[z])]
+                        swaps, is_kept = x + _bit(odd, 0, a) + (i < a), abs(value) > threshold
+                    else:
+                        continue
+                    # Written whether it is kept or not, since that branch could not be predicted.
+                    place = np.uint64(count)
+                    sources[place], elements[place] = source, value * (1 - 2 * (swaps & 1))
+                    if n_words == 1:
+                        bits[place, 0] = determinants[source, 0] ^ (1 << i | 1 << j | 1 << a | 1 << b)
+                    else:
+                        for column in range(n_words):
+                            flips = 0
+                            for p in (i, j, a, b):
+                                flips |= int(p >> 6 == column) << (p & 63)
+                            bits[place, column] = determinants[source, column] ^ flips
+                    count += is_kept
+        source += 1
+    return source, count
+
+
+@Kernel
+def fill_buckets(whole: HeatBath, floor: float, cut: HeatBath) -> None:
+    """Deal the entries of `whole`, which has one bucket, that are above `floor` into the buckets of `cut`."""
+    n_buckets, codes = cut.n_buckets, cut.codes
+    places, count = np.empty(n_buckets, np.int64), 0
+    for row in range(len(whole.starts) - 1):
+        for bucket in range(n_buckets):
+            places[bucket] = 0
+        for is_writing in range(2):
+            for entry in range(whole.starts[row], whole.starts[row + 1]):
+                a, b = whole.targets[entry, 0], whole.targets[entry, 1]
+                if abs(whole.values[entry]) <= floor:
+                    break
+                bucket = (codes[a] ^ codes[b] * (a != b)) & (n_buckets - 1)
+                place = places[bucket]
+                places[bucket] += 1
+                if is_writing:
+                    cut.targets[place, 0], cut.targets[place, 1], cut.values[place] = a, b, whole.values[entry]
+            if not is_writing:
+                for bucket in range(n_buckets):
+                    cut.starts[row * n_buckets + bucket] = count
+                    places[bucket], count = count, count + places[bucket]
+    cut.starts[len(cut.starts) - 1] = count
