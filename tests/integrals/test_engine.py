@@ -34,7 +34,7 @@ SPREADS = {32: [0, 7, 30, 31], 33: [0, 30, 31, 32], 66: [1, 61, 62, 63, 65]}
 @pytest.fixture(autouse=True, scope="module")
 def _compiled_and_in_pieces():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(stored_block, "FEW_CONNECTIONS", 0)
+        patch.setattr(stored_block, "FEW_CONNECTIONS", -1)
         patch.setattr(bands, "_SMALLEST_BAND", 40)
         patch.setattr(shared_parents, "FEW_PARENTS", 0)
         patch.setattr(shared_parents, "_PARENTS_AT_ONCE", 1)
@@ -128,17 +128,21 @@ def test_blocks_equal_the_algebra(case, seed, dtype):
     matrix = stored_block.square_matrix(case.ham, rows, False, case.ham.reference_energy, BUDGET)
     assert_valid(matrix)
     assert_close(matrix.to_dense(), within)
+    without_loops = torch.diag(within.diagonal())
+    for row, column, value in bands.few_elements(case.ham, rows):
+        without_loops.index_put_((row, column), value, accumulate=True)
+    assert_close(without_loops, within)
     built = list(bands.Bands(case.ham, rows, rows, case.ham.reference_energy).build(BUDGET))
     triangle = stored_block.TriangleBlock(rows, built)
     assert_close(triangle.apply(values), within.to(dtype) @ values)
     assert_close(triangle.apply(torch.eye(len(rows), dtype=torch.float64)), within)
     assert_close(stored_block.product_on(case.ham, rows, values[:, 0], BUDGET), within.to(dtype) @ values[:, 0])
 
-    block = stored_block.connected_block(case.ham, rows, Full(), CPU, torch.float64, BUDGET)
-    reached = case.index(block.columns.bits)
-    assert_valid(block._matrix)
+    columns, matrix = stored_block.connected_matrix(case.ham, rows, Full(), BUDGET)
+    reached = case.index(columns.bits)
+    assert_valid(matrix)
     assert set(reached.tolist()) == {*inside.tolist(), *case.matrix[inside].abs().sum(0).nonzero()[:, 0].tolist()}
-    assert_close(block._matrix.to_dense(), case.matrix[inside][:, reached])
+    assert_close(matrix.to_dense(), case.matrix[inside][:, reached])
 
 
 @settings(max_examples=4)

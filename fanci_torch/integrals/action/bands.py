@@ -4,9 +4,11 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from fanci_torch.determinants.bitset import BitSet
-from fanci_torch.integrals.action.shared_parents import SharedParents, buckets_for
+from fanci_torch.integrals.action.shared_parents import SharedParents, buckets_for, meetings
 from fanci_torch.integrals.action.tables import moves_two_electrons, single_fields
 from fanci_torch.integrals.integrals import Integrals
 from fanci_torch.kernels.compiled.parents import Coordinates, list_elements
@@ -34,8 +36,7 @@ class Bands:
         self._own = columns.find(rows.bits).numpy()
         self._diagonal = (rows.map(ham.diagonal) - shift).numpy() / (1 + self._is_half)
         self._two_body = [block.detach().numpy().reshape(-1) for block in ham.two_body]
-        moves = [(1, 0), (0, 1)] + [(2, 0), (1, 1), (0, 2)] * moves_two_electrons(ham)
-        self._moves = {move: self._parents.removals(*move) for move in moves if self._parents.n_ways(*move)}
+        self._moves = {move: self._parents.removals(*move) for move in _moves(ham, self._parents)}
         self._ket = self._parents.ket
         stride = max(16, len(rows) // _SAMPLED_ROWS)
         starts = np.arange(0, len(rows), stride)
@@ -76,6 +77,33 @@ class Bands:
                 found = _widened(found, count, 4 * len(found.row))
             count = total
         return Coordinates(*(column[:count] for column in found))
+
+
+def few_elements(ham: Integrals, rows: BitSet) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """The off-diagonal rows, columns and values within a short list: `list_elements`, without loading it."""
+    parents, size, occ = SharedParents(rows, rows), ham.sector.n_orbitals, rows.occupations().numpy()
+    for n_alpha, n_beta in _moves(ham, parents):
+        (row, _, a, b, bra_sign), (column, _, i, j, ket_sign) = meetings(*parents.lowered(n_alpha, n_beta))
+        two_body, is_kept = ham.two_body[n_beta].detach().numpy(), (row > column) & (b != j)
+        if n_alpha + n_beta == 2:
+            is_kept &= (a != i) & ((n_alpha == n_beta) | (a != j) & (b != i))
+        kept = np.flatnonzero(is_kept)
+        row, column, a, b, i, j, sign = (part[kept] for part in (row, column, a, b, i, j, bra_sign * ket_sign))
+        if n_alpha + n_beta == 1:
+            fields = single_fields(ham)[j + size * n_beta, b]
+            value = fields[:, -1] + np.einsum("nk,nk->n", fields[:, :-1], occ[column])
+        else:
+            value = two_body[i, a, j, b] - (two_body[j, a, i, b] if n_alpha != n_beta else 0)
+        lower, upper, values = (
+            torch.from_numpy(part[abs(value) > ham.negligible]) for part in (row, column, sign * value)
+        )
+        yield from [(lower, upper, values), (upper, lower, values)]
+
+
+def _moves(ham: Integrals, parents: SharedParents) -> list[tuple[int, int]]:
+    """The numbers of alpha and beta electrons that H can move."""
+    moves = [(1, 0), (0, 1)] + [(2, 0), (1, 1), (0, 2)] * moves_two_electrons(ham)
+    return [move for move in moves if parents.n_ways(*move)]
 
 
 def _widened(found: Coordinates, count: int, room: int) -> Coordinates:

@@ -9,7 +9,7 @@ from fanci_torch.determinants.space import Space, members, smaller_job
 from fanci_torch.integrals.action.block import Block
 from fanci_torch.integrals.action.pair_block import PairBlock
 from fanci_torch.integrals.action.sizes import BYTES_PER_ELEMENT, elements_per_row, truncated_block_bytes
-from fanci_torch.integrals.action.stored_block import connected_block, square_block
+from fanci_torch.integrals.action.stored_block import StoredBlock, connected_matrix, square_block
 from fanci_torch.integrals.action.string_block import StringBlock
 from fanci_torch.integrals.integrals import Integrals
 from fanci_torch.memory import require_memory
@@ -60,7 +60,8 @@ def hamiltonian_block(
         return StringBlock(ham, rows, device, real, budget)
     if support is None or space.is_full:
         return square_block(ham, rows, device, real, budget)
-    return connected_block(ham, rows, support, device, real, budget)
+    columns, matrix = connected_matrix(ham, rows, support, budget)
+    return StoredBlock(rows, columns, matrix.to(device, real))
 
 
 def _share_that_counts(ham: Integrals) -> float:

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from fanci_torch.determinants.bits import combinations, positions, sign_of, single_bits, take_rows
@@ -35,7 +34,6 @@ class _Moves(NamedTuple):
     odd: Tensor
     bits: Tensor
     irrep: Tensor
-    rank_change: Tensor
 
 
 def count_connections(n_orbitals: int, n_alpha: int, n_beta: int, paired: bool = False) -> int:
@@ -52,16 +50,13 @@ class Connections:
 
     Args:
         paired: the rows have seniority zero and only such columns are wanted, so whole pairs move.
-        max_rank: columns above this excitation rank are not wanted.
     """
 
-    def __init__(self, ham: Integrals, paired: bool = False, max_rank: int | None = None) -> None:
+    def __init__(self, ham: Integrals, paired: bool = False) -> None:
         self._ham, self._paired = ham, paired
         self._size = ham.sector.n_orbitals
-        self._max_rank = 2 * self._size if max_rank is None else max_rank
         self._bit = single_bits(2 * self._size, CPU).unflatten(0, (2, -1))
         self._irreps = ham.sector.irrep_labels().view(2, -1)
-        self._is_virtual = (1 - ham.sector.reference).to(torch.int8).view(2, -1)
 
     def of(self, rows: BitSet, budget: int) -> Iterator[Elements]:
         counts = rows.electrons()
@@ -76,13 +71,12 @@ class Connections:
             yield self._pair_moves(occ[:, : self._size], counts[0])
             return
         moves = [self._moves(string, counts[spin], spin) for spin, string in enumerate(occ.chunk(2, dim=1))]
-        headroom = (self._max_rank - self._ham.sector.excitation_rank(occ)).clamp(-3, 2).to(torch.int8)[:, None]
         for spin in (0, 1):
-            yield self._singles(occ, moves[spin], spin, headroom)
+            yield self._singles(occ, moves[spin], spin)
         if moves_two_electrons(self._ham):
             for spin in (0, 1):
-                yield self._same_spin(moves[spin], counts[spin], spin, headroom)
-            yield self._opposite_spin(moves[0], moves[1], headroom)
+                yield self._same_spin(moves[spin], counts[spin], spin)
+            yield self._opposite_spin(moves[0], moves[1])
 
     def _sources_and_targets(self, string: Tensor, count: int) -> tuple[Tensor, Tensor]:
         n_virtual = self._size - count
@@ -93,7 +87,7 @@ class Connections:
         source, target = self._sources_and_targets(string, count)
         filled = string.cumsum(1)
         between = filled.gather(1, source) + filled.gather(1, target) + (source > target)
-        bit, irreps, is_virtual = self._bit[spin], self._irreps[spin], self._is_virtual[spin]
+        bit, irreps = self._bit[spin], self._irreps[spin]
         return _Moves(
             source,
             target,
@@ -101,7 +95,6 @@ class Connections:
             (between & 1).bool(),
             bit[source] | bit[target],
             irreps[source] ^ irreps[target],
-            is_virtual[target] - is_virtual[source],
         )
 
     def _pair_moves(self, string: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -115,19 +108,17 @@ class Connections:
     def _mean_field(self) -> list[Tensor]:
         return mean_field_terms(self._ham.two_body)
 
-    def _singles(self, occ: Tensor, moves: _Moves, spin: int, headroom: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _singles(self, occ: Tensor, moves: _Moves, spin: int) -> tuple[Tensor, Tensor, Tensor]:
         fock = self._ham.one_body[spin].flatten() + occ.double() @ self._mean_field[spin]
         value = fock.gather(1, moves.pair) * sign_of(moves.odd)
-        row, move = (self._counts(value) & (moves.irrep == 0) & (moves.rank_change <= headroom)).nonzero(as_tuple=True)
+        row, move = (self._counts(value) & (moves.irrep == 0)).nonzero(as_tuple=True)
         return row, moves.bits[row, move], value[row, move]
 
-    def _same_spin(self, moves: _Moves, count: int, spin: int, headroom: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _same_spin(self, moves: _Moves, count: int, spin: int) -> tuple[Tensor, Tensor, Tensor]:
         n_virtual = self._size - count
         both = combinations(count, 2, CPU)[:, None] * n_virtual + combinations(n_virtual, 2, CPU)
         one, other = both.flatten(0, 1).unbind(1)
         allowed = moves.irrep.index_select(1, one) == moves.irrep.index_select(1, other)
-        if int(headroom.min()) < 2:
-            allowed &= moves.rank_change[:, one] + moves.rank_change[:, other] <= headroom
         row, which = allowed.nonzero(as_tuple=True)
         first, second = (_take(index, which).add_(row, alpha=moves.pair.shape[1]) for index in (one, other))
         source, target, size = moves.source.int(), moves.target.int(), self._size
@@ -140,10 +131,8 @@ class Connections:
         )
         return self._doubles(row, moves, first, moves, second, value)
 
-    def _opposite_spin(self, alpha: _Moves, beta: _Moves, headroom: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _opposite_spin(self, alpha: _Moves, beta: _Moves) -> tuple[Tensor, Tensor, Tensor]:
         allowed = alpha.irrep[:, :, None] == beta.irrep[:, None, :]
-        if int(headroom.min()) < 2:
-            allowed &= beta.rank_change[:, None, :] <= (headroom - alpha.rank_change)[:, :, None]
         row, one, other = allowed.nonzero(as_tuple=True)
         first, second = one.add(row, alpha=alpha.pair.shape[1]), other.add(row, alpha=beta.pair.shape[1])
         value = _take(

@@ -205,4 +205,4 @@ def scatter(
     classes = Scatter(Sources(ham, rows, values), screen, budget)
     for reached in classes.map(lambda reached: reached, range(classes.n_classes)):
         targets, where = BitSet.with_inverse(torch.from_numpy(reached.bits), rows.n_bits)
-        yield targets, torch.from_numpy(reached.sums[:, 0])[where.argsort()]
+        yield targets, torch.from_numpy(reached.sums[:, 0].copy())[where.argsort()]

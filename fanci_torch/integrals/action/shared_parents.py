@@ -3,6 +3,7 @@
 import itertools
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +19,16 @@ from fanci_torch.phases import phase
 # With no more parents than this, counted once for each of their children, sparse products beat loading the loops.
 FEW_PARENTS = 2**19
 _PARENTS_AT_ONCE = 2**19
+
+
+class Lowered(NamedTuple):
+    """a_second a_first |the determinant at `place`> = sign |parent>. With one electron, `first` is 0."""
+
+    place: np.ndarray
+    parent: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    sign: np.ndarray
 
 
 class SharedParents:
@@ -75,15 +86,24 @@ class SharedParents:
         J has `n_alpha` and `n_beta` electrons fewer. Of two electrons, the alpha one or else the lower comes first.
         """
         (alpha, beta), width = self.removals(n_alpha, n_beta), self._size ** (n_alpha + n_beta)
-        vectors = [vector.resolve_neg().contiguous().numpy() for vector in (bra, ket)]
+        bra_values, ket_values = (vector.resolve_neg().contiguous().numpy() for vector in (bra, ket))
         n_parents = self.n_ways(n_alpha, n_beta) * (self._n_rows + self._n_columns)
         if n_parents <= FEW_PARENTS:
-            return torch.from_numpy(self._overlaps_by_sparse_product(alpha, beta, vectors, width))
+            import scipy.sparse
+
+            left, right = (
+                scipy.sparse.csr_array(
+                    (values[own.place] * own.sign, (own.parent, own.first * self._size + own.second)),
+                    (n_parents, width),
+                )
+                for values, own in zip((bra_values, ket_values), self.lowered(n_alpha, n_beta), strict=True)
+            )
+            return torch.from_numpy((left.T @ right).toarray())
         side, total = self.bra(), np.zeros((width, width))
 
         def over(edges: tuple[int, int]) -> np.ndarray:
-            part = np.zeros_like(total)
-            add_overlaps(side, self.ket, alpha, beta, buckets_for(side, alpha), *edges, *vectors, self._size, part)
+            part, buckets = np.zeros_like(total), buckets_for(side, alpha)
+            add_overlaps(side, self.ket, alpha, beta, buckets, *edges, bra_values, ket_values, self._size, part)
             return part
 
         # Beta parents, in stretches with about as many determinants under them, and more work than their sum takes.
@@ -97,21 +117,27 @@ class SharedParents:
                 advance(1)
         return torch.from_numpy(total).T
 
-    def _overlaps_by_sparse_product(
-        self, alpha: Removals, beta: Removals, vectors: list[np.ndarray], width: int
-    ) -> np.ndarray:
-        import scipy.sparse
-
-        a, b = self._alpha[:, None], self._beta
+    def lowered(self, n_alpha: int, n_beta: int) -> tuple[Lowered, Lowered]:
+        """Every parent of the rows and of the columns at once, for lists too short to be worth the compiled loops."""
+        (alpha, beta), a, b = self.removals(n_alpha, n_beta), self._alpha[:, None], self._beta
         parents = alpha.parent[a].astype(np.int64) * len(beta.starts) + beta.parent[b][:, :, None]
-        distinct, parent = np.unique(parents, return_inverse=True)
-        first, second = np.divmod(alpha.orbitals[a] + beta.orbitals[b][:, :, None], 1 << SHIFT)
-        sides = []
-        for vector, own in zip(vectors, [slice(self._n_rows), slice(len(b) - self._n_columns, None)], strict=True):
-            values = vector[:, None, None] * beta.sign[:, None] * alpha.sign
-            places = parent.reshape(parents.shape)[own].ravel(), (first * self._size + second)[own].ravel()
-            sides.append(scipy.sparse.csr_array((values.ravel(), places), shape=(len(distinct), width)))
-        return (sides[0].T @ sides[1]).toarray()
+        parent = np.unique(parents, return_inverse=True)[1].reshape(parents.shape)
+        first, second = np.divmod(alpha.orbitals[a].astype(np.int64) + beta.orbitals[b][:, :, None], 1 << SHIFT)
+
+        def side(own: slice) -> Lowered:
+            place = np.arange(len(parent[own]))[:, None, None]
+            columns = np.broadcast_arrays(place, parent[own], first[own], second[own], beta.sign[:, None] * alpha.sign)
+            return Lowered(*(column.ravel() for column in columns))
+
+        return side(slice(self._n_rows)), side(slice(len(b) - self._n_columns, None))
+
+
+def meetings(bra: Lowered, ket: Lowered) -> tuple[Lowered, Lowered]:
+    """Each pair of a row of `bra` and one of `ket` with the same parent."""
+    starts, order = _groups(ket.parent, bra.parent.max(initial=0) + 1)
+    counts = np.diff(starts)[bra.parent]
+    right = order[np.arange(counts.sum()) + np.repeat(starts[bra.parent + 1] - counts.cumsum(), counts)]
+    return Lowered(*(np.repeat(column, counts) for column in bra)), Lowered(*(column[right] for column in ket))
 
 
 def buckets_for(bra: Side, alpha: Removals) -> Buckets:

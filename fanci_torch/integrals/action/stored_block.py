@@ -8,11 +8,12 @@ from torch import Tensor
 
 from fanci_torch.determinants.bitset import BitSet, map_rows
 from fanci_torch.determinants.space import Space, smaller_job
-from fanci_torch.integrals.action.bands import Bands
+from fanci_torch.integrals.action.bands import Bands, few_elements
 from fanci_torch.integrals.action.block import Block
 from fanci_torch.integrals.action.connections import Connections
 from fanci_torch.integrals.action.scattering import Scatter, Sources
 from fanci_torch.integrals.action.sizes import BYTES_IN_A_BAND, BYTES_PER_ELEMENT, elements_per_row
+from fanci_torch.integrals.action.tables import moves_two_electrons
 from fanci_torch.integrals.integrals import Integrals
 from fanci_torch.kernels.compiled.rows import Band, add_symmetric_product
 from fanci_torch.kernels.compiled.threads import in_order
@@ -20,7 +21,7 @@ from fanci_torch.kernels.sparse import from_bands, from_parts
 from fanci_torch.memory import CPU, require_memory
 from fanci_torch.phases import phase
 
-# Tensor operations list this many connections in about the time that the compiled loops take to load.
+# Array operations list this many connections in about the time that the compiled loops take to load.
 FEW_CONNECTIONS = 3_000_000
 # Above this many elements in a triangle, reading half as much outweighs starting threads for each product.
 TRIANGLE_ELEMENTS = 2**21
@@ -90,22 +91,18 @@ def square_matrix(ham: Integrals, rows: BitSet, paired: bool, shift: float, budg
     """H - shift within `rows`, as a sparse matrix. They may be said to be `paired` if all have seniority zero."""
     if not _are_few(ham, rows, paired):
         return from_bands(list(Bands(ham, rows, rows, shift).build(budget)), len(rows), add_transpose=True)
-    max_rank = int(rows.map(ham.sector.excitation_rank).max())
-    elements = Connections(ham, paired, max_rank).of(rows, budget)
-    return _matrix_of(ham, rows, rows, [(row, rows.find(bits), value) for row, bits, value in elements], shift)
+    return _matrix_of(ham, rows, rows, list(few_elements(ham, rows)), shift)
 
 
-def connected_block(
-    ham: Integrals, rows: BitSet, support: Space, device: torch.device, dtype: torch.dtype, budget: int
-) -> Block:
-    """H - E_ref between `rows` and those together with every determinant of `support` that H connects to them."""
+def connected_matrix(ham: Integrals, rows: BitSet, support: Space, budget: int) -> tuple[BitSet, Tensor]:
+    """The rows and every determinant of `support` that H connects to them, and H - E_ref between the two."""
 
     def admitted(bits: Tensor) -> Tensor:
         return (
             bits if support.is_full else bits[map_rows(bits, rows.n_bits, lambda occ: support.admits(ham.sector, occ))]
         )
 
-    if _are_few(ham, rows):
+    if len(rows) * elements_per_row(ham) <= FEW_CONNECTIONS:
         elements = list(Connections(ham).of(rows, budget))
         reached = BitSet(torch.cat([rows.bits, *(part.bits for part in elements)]), rows.n_bits)
         columns = reached if support.is_full else BitSet(torch.cat([rows.bits, admitted(reached.bits)]), rows.n_bits)
@@ -121,7 +118,7 @@ def connected_block(
         bands = Bands(ham, rows, columns, ham.reference_energy)
         _require_room(ham, rows, bands.n_elements * BYTES_PER_ELEMENT)
         matrix = from_bands(list(bands.build(budget)), len(columns), add_transpose=False)
-    return StoredBlock(rows, columns, matrix.to(device, dtype))
+    return columns, matrix
 
 
 def product_on(ham: Integrals, rows: BitSet, state: Tensor, budget: int) -> Tensor:
@@ -131,7 +128,11 @@ def product_on(ham: Integrals, rows: BitSet, state: Tensor, budget: int) -> Tens
 
 
 def _are_few(ham: Integrals, rows: BitSet, paired: bool = False) -> bool:
-    return len(rows) * elements_per_row(ham, paired, rows.electrons()) <= FEW_CONNECTIONS
+    """Whether there are few pairs within `rows` that share a parent."""
+    electrons = rows.electrons()
+    # Most connections leave a short list, and each parent of a row pairs it with itself.
+    per_row = min(elements_per_row(ham, paired, electrons), len(rows) // 4)
+    return len(rows) * (per_row + sum(electrons) ** (1 + moves_two_electrons(ham))) <= FEW_CONNECTIONS
 
 
 def _require_room(ham: Integrals, rows: BitSet, n_bytes: int, device: torch.device = CPU) -> None:

@@ -34,7 +34,7 @@ class Terms(NamedTuple):
 
 
 @helper
-def _bit(words: np.ndarray, row: int, place: int) -> int:
+def _bit(words: np.ndarray, row: int, place: int | np.int64) -> int:
     return words[row, np.uint64(place >> 6)] >> (place & 63) & 1
 
 
@@ -110,9 +110,9 @@ def list_terms(
                         bits[place, 0] = determinants[source, 0] ^ (1 << i | 1 << j | 1 << a | 1 << b)
                     else:
                         for column in range(n_words):
-                            flips = 0
+                            flips = np.int64(0)
                             for p in (i, j, a, b):
-                                flips |= int(p >> 6 == column) << (p & 63)
+                                flips |= np.int64(p >> 6 == column) << (p & 63)
                             bits[place, column] = determinants[source, column] ^ flips
                     count += is_kept
         source += 1
