@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 
 class FanciError(Exception):
@@ -68,7 +68,26 @@ def require_choice(name: str, value: object, choices: Iterable[str]) -> str:
     return value
 
 
-def suggestion(value: object, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest choice, or nothing when none is near."""
-    nearest = difflib.get_close_matches(str(value), list(choices), n=1)
-    return f" Did you mean {nearest[0]}?" if nearest else ""
+def suggestion(value: object, choices: Iterable[str], spell: Callable[[str], str] = str) -> str:
+    """A sentence that offers the nearest choice, as `spell` writes it, or nothing when none is near."""
+    typed, choices = str(value).lower(), list(choices)
+
+    def distance(choice: str) -> tuple[int, bool, float]:
+        # Among as many slips, the right letters in the wrong order are the likeliest.
+        likeness = difflib.SequenceMatcher(None, choice, str(value)).ratio()
+        return _slips(typed, choice.lower()), sorted(typed) != sorted(choice.lower()), -likeness
+
+    slipped = [choice for choice in choices if _slips(typed, choice.lower()) <= (len(typed) + 1) // 4]
+    nearest = sorted(slipped, key=distance) or difflib.get_close_matches(str(value), choices, n=1)
+    return f" Did you mean {spell(nearest[0])}?" if nearest else ""
+
+
+def _slips(first: str, second: str) -> int:
+    """The fewest letters to add, drop, replace, or swap with a neighbour, to turn one word into the other."""
+    table = [[i + j for j in range(len(second) + 1)] for i in range(len(first) + 1)]
+    for i, letter in enumerate(first, 1):
+        for j, other in enumerate(second, 1):
+            table[i][j] = min(table[i - 1][j] + 1, table[i][j - 1] + 1, table[i - 1][j - 1] + (letter != other))
+            if i > 1 and j > 1 and (letter, other) == (second[j - 2], first[i - 2]):
+                table[i][j] = min(table[i][j], table[i - 2][j - 2] + 1)
+    return table[-1][-1]
