@@ -4,7 +4,7 @@ import os
 import warnings
 
 from fanci_torch.errors import InputError, require_choice, require_int
-from fanci_torch.formats.atoms import BOHR, Atom, check_atoms, element_symbol
+from fanci_torch.formats.atoms import BOHR, GHOST, LABEL_HELP, Atom, atom_symbol, check_atoms
 from fanci_torch.formats.text import parse_number, read_text
 
 _UNITS = {"angstrom": 1.0, "bohr": BOHR}
@@ -77,11 +77,16 @@ class _Reader:
 
     def atom(self, number: int) -> tuple[str, list[float]]:
         words = self._lines[number]
-        symbol = element_symbol(words[0])
-        point = [value for word in words[1:4] if (value := parse_number(word)) is not None]
+        # ORCA's mark of a ghost may stand apart from the symbol.
+        label, columns = (words[0] + ":", words[2:]) if words[1:2] == [":"] else (words[0], words[1:])
+        symbol = atom_symbol(label)
+        point = [value for word in columns[:3] if (value := parse_number(word)) is not None]
         if symbol and len(point) == 3:
-            return symbol, point
-        if any("," in word for word in words[:4]):
+            is_marked = "".join(columns[3:4]).lower() in ("ghost", "gh", "bq")
+            return GHOST + symbol.removeprefix(GHOST) if is_marked else symbol, point
+        if len(point) == 3:
+            way_out = f"The label {label[:20]!r} is not known. {LABEL_HELP}"
+        elif any("," in word for word in words[:4]):
             way_out = "A comma could be a decimal mark or a separator: write decimal points, with spaces between."
         else:
             way_out = "Write an element and three coordinates, such as 'H 0.0 0.0 0.74'."
