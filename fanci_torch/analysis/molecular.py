@@ -1,6 +1,8 @@
 """Properties that need the atoms and the basis, from PySCF's integrals."""
 
 import io
+import warnings
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,13 +16,15 @@ from fanci_torch.orbitals.derivatives import first_derivative
 from fanci_torch.orbitals.rotation import transform
 
 _STATIONARY = 1e-4
+# In bohr.
+_STEP = 1e-4
 
 
 def dipole(ham: Hamiltonian, one_body: Tensor) -> np.ndarray:
     """(3,), in atomic units, about the origin."""
     basis = AtomicOrbitals.of(ham.orbitals, "A dipole moment")
     electrons = np.einsum("xab,ab->x", basis.mol.intor("int1e_r"), basis.density(one_body.real).numpy())
-    return basis.mol.atom_charges() @ basis.mol.atom_coords() - electrons
+    return basis.nuclear_charges @ basis.mol.atom_coords() - electrons
 
 
 def nuclear_gradient(ham: Hamiltonian, density: Density) -> np.ndarray:
@@ -40,7 +44,8 @@ def nuclear_gradient(ham: Hamiltonian, density: Density) -> np.ndarray:
     pairs = (two_body + two_body.transpose(0, 1)).numpy()
 
     method = mol.RHF().nuc_grad_method()
-    gradient, by_core, by_overlap = method.grad_nuc(), method.hcore_generator(mol), method.get_ovlp(mol)
+    gradient, by_overlap = method.grad_nuc(), method.get_ovlp(mol)
+    by_core = (lambda atom: _one_body_differences(mol, atom)) if mol._pseudo else method.hcore_generator(mol)
     starts = mol.ao_loc_nr()
     for atom, (first, last, start, stop) in enumerate(mol.aoslice_by_atom()):
         gradient[atom] += np.einsum("xab,ab->x", by_core(atom), one_body)
@@ -49,6 +54,18 @@ def nuclear_gradient(ham: Hamiltonian, density: Density) -> np.ndarray:
             integrals = mol.intor("int2e_ip1", shls_slice=(shell, shell + 1, *(0, mol.nbas) * 3))
             gradient[atom] -= np.tensordot(integrals, pairs[starts[shell] : starts[shell + 1]], 4)
     return gradient
+
+
+def _one_body_differences(mol: Any, atom: int) -> np.ndarray:
+    """(3, AOs, AOs): dh/dR by central differences, since PySCF's derivative of h leaves out most of a GTH potential."""
+    from pyscf import scf
+
+    def moved(step: np.ndarray) -> np.ndarray:
+        points = mol.atom_coords()
+        points[atom] += step
+        return scf.hf.get_hcore(mol.set_geom_(points, inplace=False))
+
+    return np.stack([(moved(step) - moved(-step)) / (2 * _STEP) for step in _STEP * np.eye(3)])
 
 
 def _check_stationary(ham: Hamiltonian, basis: AtomicOrbitals, by_rotation: Tensor) -> None:
@@ -63,15 +80,40 @@ def _check_stationary(ham: Hamiltonian, basis: AtomicOrbitals, by_rotation: Tens
             "The one-electron integrals hold a field or a relativistic term, whose derivative is not known here.\n"
             "Use a plain mean field, or finite differences."
         )
+    if abs(_fock_and_energy(ham, basis)[1] - ham.reference_energy) > 1e-6:
+        raise IncompatibleError(
+            "The integrals are not those of the molecule, so their derivative is not known here.\n"
+            "Use a plain mean field, or finite differences."
+        )
     if (largest := float((by_rotation - by_rotation.mT).abs().max())) > _STATIONARY:
         raise IncompatibleError(
             f"A nuclear gradient needs optimised orbitals, and the energy's slope by a rotation is {largest:.1e}.\n"
             "Converge the run with trainer.optimize_orbitals=true."
         )
+    if dropped := basis.mol.nao - len(basis.kept):
+        warnings.warn(
+            f"The basis is near-dependent, and the gradient ignores how the {dropped} combinations that were left out "
+            "change with the geometry. Check it by finite differences.",
+            stacklevel=4,
+        )
+
+
+def _fock_and_energy(ham: Hamiltonian, basis: AtomicOrbitals) -> tuple[Tensor, float]:
+    """The reference determinant's Fock matrices (2, AOs, AOs) and energy, from the molecule's own integrals."""
+    from pyscf import scf
+
+    core = basis.coefficients[:, :, basis.core]
+    densities = (core @ core.mT + (basis.active * ham.sector.reference.view(2, 1, -1)) @ basis.active.mT).numpy()
+    mf, (coulomb, exchange) = basis.mean_field(), scf.hf.get_jk(basis.mol, densities)
+    fock = mf.get_hcore() + coulomb.sum(0) - exchange
+    return torch.from_numpy(fock), float(mf.energy_nuc() + np.sum((mf.get_hcore() + fock) * densities) / 2)
 
 
 def molden_text(ham: Hamiltonian, one_body: Tensor, natural: bool) -> str:
-    """The core and the active orbitals with their occupations. Natural orbitals are those of the summed density."""
+    """The core and the active orbitals with their occupations. Natural orbitals are those of the summed density.
+
+    An orbital's energy is its mean value of the reference determinant's Fock operator.
+    """
     from pyscf.tools import molden
 
     basis, text = AtomicOrbitals.of(ham.orbitals, "A Molden file"), io.StringIO()
@@ -87,8 +129,11 @@ def molden_text(ham: Hamiltonian, one_body: Tensor, natural: bool) -> str:
         filling = filling.sum(0, keepdim=True) if len(basis.coefficients) == 1 else filling
         sets = list(zip(basis.coefficients[:, :, basis.core + basis.kept], filling, strict=True))
     molden.header(basis.mol, text)
-    for spin, (orbitals, occupations) in zip(["Alpha", "Beta"], sets, strict=False):
-        molden.orbital_coeff(basis.mol, text, orbitals.numpy(), spin, occ=occupations.numpy())
+    fock = _fock_and_energy(ham, basis)[0]
+    fock = fock.mean(0, keepdim=True) if len(sets) == 1 else fock
+    for spin, own_fock, (orbitals, occupations) in zip(["Alpha", "Beta"], fock, sets, strict=False):
+        energies = (orbitals * (own_fock @ orbitals)).sum(0)
+        molden.orbital_coeff(basis.mol, text, orbitals.numpy(), spin, ene=energies.numpy(), occ=occupations.numpy())
     return text.getvalue()
 
 

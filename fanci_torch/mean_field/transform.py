@@ -12,21 +12,23 @@ from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError, require_int
 from fanci_torch.integrals.integrals import Integrals, require_integral_memory
 from fanci_torch.integrals.symmetry import BrokenSymmetryError
+from fanci_torch.mean_field.core_potentials import warn_of_missing_core
+from fanci_torch.mean_field.dropped_terms import coulomb_and_exchange, warn_of_dropped_terms
+from fanci_torch.mean_field.point_group import ABELIAN_SUBGROUP
+from fanci_torch.orbitals.atomic_orbitals import describe_molecule, rounding_errors
 
-# PySCF numbers the irreps of these groups so that the last digit is the irrep of the subgroup.
-ABELIAN_SUBGROUP = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
+# Rounding errors below this pass the Hamiltonian's checks as they are.
+_HARMLESS = 1e-8
 
 
 def from_mean_field(mf: Any, frozen_core: int, active: int | Sequence[int] | None) -> Integrals:
     coefficients, occupations = _orbitals(mf)
     core, kept = _partition(occupations, frozen_core, active)
-    one_body, two_body, core_energy = integrals_over(mf, coefficients, core, kept)
-    orbitals = {
-        "coefficients": torch.from_numpy(np.array(mf.mo_coeff, dtype=float)),
-        "core": core,
-        "active": kept,
-        "molecule": _molecule(mf.mol),
-    }
+    symmetry = _symmetry(mf, coefficients, kept)
+    one_body, two_body, core_energy = integrals_over(mf, coefficients, core, kept, symmetry.get("irreps"))
+    orbitals = {"coefficients": torch.from_numpy(np.array(mf.mo_coeff, dtype=float)), "core": core, "active": kept}
+    with lib.with_omp_threads(1):
+        orbitals |= describe_molecule(mf)
 
     def build(**symmetry: Any) -> Integrals:
         reference = occupations[:, kept]
@@ -35,23 +37,38 @@ def from_mean_field(mf: Any, frozen_core: int, active: int | Sequence[int] | Non
         return Integrals(sector, one_body, two_body, core_energy, orbitals)
 
     try:
-        return build(**_symmetry(mf, coefficients, kept))
+        ham = build(**symmetry)
     except BrokenSymmetryError:
         warnings.warn("The orbitals break the molecule's point group, so it is not used.", stacklevel=3)
-        return build()
+        ham = build()
+    filled = [block[:, own] for block, own in zip((coefficients[0], coefficients[-1]), occupations, strict=True)]
+    warn_of_dropped_terms(mf, np.stack([block @ block.T for block in filled]))
+    warn_of_missing_core(mf.mol, is_relativistic=vars(mf).get("with_x2c") is not None)
+    return ham
 
 
-def integrals_over(mf: Any, coefficients: list[np.ndarray], core: list[int], kept: list[int]) -> tuple[Any, Any, float]:
-    """The one- and two-electron integrals over the `kept` orbitals, and the energy of the nuclei and the core."""
+def integrals_over(
+    mf: Any, coefficients: list[np.ndarray], core: list[int], kept: list[int], irreps: Sequence[int] | None = None
+) -> tuple[Any, Any, float]:
+    """The one- and two-electron integrals over the `kept` orbitals, and the energy of the nuclei and the core.
+
+    `irreps` (K,) or (2K,) tell which integrals are rounding errors alone.
+    """
     require_integral_memory(len(kept), 2 * len(coefficients) - 1)
+    labels = np.zeros((1, len(kept)), dtype=int) if irreps is None else np.reshape(irreps, (-1, len(kept)))
     # PySCF's threads add in an order that varies, which would give one seed different results.
     with lib.with_omp_threads(1):
         core_energy, one_body = _fold_core(mf, coefficients, core, kept)
-        return one_body, _two_body(mf, [block[:, kept] for block in coefficients]), core_energy
+        return one_body, _two_body(mf, [block[:, kept] for block in coefficients], labels), core_energy
 
 
 def _orbitals(mf: Any) -> tuple[list[np.ndarray], np.ndarray]:
     """One coefficient matrix, or two for UHF, and the occupations (2, orbitals)."""
+    if hasattr(type(mf.mol if isinstance(mf, scf.hf.SCF) else mf), "lattice_vectors"):
+        raise InputError(
+            f"This {type(mf).__name__} is periodic, and periodic systems are not supported.\n"
+            "Use a molecule, or give the cell's real integrals at the Gamma point to ft.Hamiltonian."
+        )
     if not isinstance(mf, scf.hf.RHF | scf.uhf.UHF):
         raise InputError(f"from_pyscf takes an RHF, ROHF or UHF object, not {type(mf).__name__}.")
     if mf.mo_coeff is None or mf.mo_occ is None:
@@ -95,31 +112,49 @@ def _partition(
 
 def _fold_core(mf: Any, coefficients: list[np.ndarray], core: list[int], kept: list[int]) -> tuple[float, Any]:
     """The energy of the nuclei and the core, and the one-electron integrals in the core's field."""
-    bare = mf.get_hcore()
-    energy, fields = float(mf.energy_nuc()), np.zeros((len(coefficients), *bare.shape))
+    bare = np.asarray(mf.get_hcore())
+    if bare.ndim == 3 and len(coefficients) == 1:
+        raise InputError("get_hcore differs between the spins, and these orbitals do not.\nUse a UHF mean field.")
+    energy, fields = float(mf.energy_nuc()), np.zeros((len(coefficients), *bare.shape[-2:]))
     if core:
         densities = np.stack([block[:, core] @ block[:, core].T for block in coefficients])
-        # Not mf.get_jk, which would bring a density-fitted core to exact active integrals.
-        if mf._eri is None:
-            coulomb, exchange = scf.hf.get_jk(mf.mol, densities)
-        else:
-            coulomb, exchange = scf.hf.dot_eri_dm(mf._eri, densities, hermi=1)
+        coulomb, exchange = coulomb_and_exchange(mf, densities)
         fields = 2 * coulomb.mean(0) - exchange
         energy += float(np.sum(densities * (2 * bare + fields))) / len(coefficients)
-    blocks = [c[:, kept].T @ (bare + field) @ c[:, kept] for c, field in zip(coefficients, fields, strict=True)]
+    blocks = [c[:, kept].T @ h @ c[:, kept] for c, h in zip(coefficients, bare + fields, strict=True)]
     return energy, blocks if len(blocks) == 2 else blocks[0]
 
 
-def _two_body(mf: Any, coefficients: list[np.ndarray]) -> Any:
+def _two_body(mf: Any, coefficients: list[np.ndarray], irreps: np.ndarray) -> Any:
     source = mf.mol if mf._eri is None else mf._eri
+    errors = [rounding_errors(block) for block in coefficients]
 
-    def transform(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return ao2mo.restore(1, ao2mo.general(source, (left, left, right, right)), left.shape[1])
+    def transform(left: int, right: int) -> np.ndarray:
+        orbitals = [coefficients[spin] for spin in (left, left, right, right)]
+        block = ao2mo.restore(1, ao2mo.general(source, orbitals), irreps.shape[1])
+        if (errors[left].max() * errors[right].max()) ** 2 > _HARMLESS:
+            _remove_rounding(block, [errors[left], errors[right]], irreps[[left, right]], left == right)
+        return block
 
-    if len(coefficients) == 1:
-        return transform(coefficients[0], coefficients[0])
-    alpha, beta = coefficients
-    return [transform(alpha, alpha), transform(alpha, beta), transform(beta, beta)]
+    return transform(0, 0) if len(coefficients) == 1 else [transform(0, 0), transform(0, -1), transform(-1, -1)]
+
+
+def _remove_rounding(block: np.ndarray, errors: list[np.ndarray], irreps: np.ndarray, same_spin: bool) -> None:
+    """Restores (pq|rs) = (rs|pq), and the zeros that the irreps demand, wherever rounding can explain the difference.
+
+    `errors` and `irreps` (2, K) are those of the orbitals of the first and of the second pair.
+    """
+    pairs = block.reshape(len(block) ** 2, -1)
+    row_errors, column_errors = (np.outer(own, own).ravel() for own in errors)
+    row_irreps, column_irreps = ((own[:, None] ^ own).ravel() for own in irreps)
+    for start in range(0, len(pairs), len(block)):
+        rows = slice(start, start + len(block))
+        part, bound = pairs[rows], row_errors[rows, None] * column_errors
+        if same_spin:
+            mirror = pairs[:, rows].T
+            part[:] = np.where(abs(part - mirror) < bound, (part + mirror) / 2, part)
+            np.copyto(mirror, part.copy(), where=abs(part - mirror) < bound)
+        part[(row_irreps[rows, None] != column_irreps) & (abs(part) < bound)] = 0
 
 
 def _symmetry(mf: Any, coefficients: list[np.ndarray], kept: list[int]) -> dict[str, Any]:
@@ -138,9 +173,3 @@ def _symmetry(mf: Any, coefficients: list[np.ndarray], kept: list[int]) -> dict[
         "irrep_names": sorted(numbering, key=numbering.get),
         "point_group": group,
     }
-
-
-def _molecule(mol: Any) -> dict[str, Any]:
-    """Keyword arguments for `pyscf.gto.M` that give the same atomic orbitals."""
-    fields = {"atom": mol._atom, "basis": mol._basis, "ecp": mol._ecp, "charge": mol.charge, "spin": mol.spin}
-    return fields | {"unit": "bohr", "cart": bool(mol.cart)}

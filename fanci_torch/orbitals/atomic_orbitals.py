@@ -1,10 +1,11 @@
 """The molecule and the orbitals that a Hamiltonian or a checkpoint records."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,9 +13,63 @@ from fanci_torch.errors import IncompatibleError, InputError
 
 Orbitals = dict[str, Any] | None
 
+# The error of an integral over atomic orbitals, with a margin.
+_ROUNDING = 1e-14
+
 
 def has_molecule(orbitals: Orbitals) -> bool:
     return bool(orbitals and orbitals.get("molecule", {}).get("atom"))
+
+
+def rounding_errors(coefficients: np.ndarray) -> np.ndarray:
+    """w (K,) such that rounding changes (pq|rs) by less than w_p w_q w_r w_s, for orbitals (AOs, K).
+
+    A near-dependent basis has orbitals with coefficients of 1000, whose integrals keep only a few digits.
+    """
+    return _ROUNDING**0.25 * np.linalg.norm(coefficients, axis=-2)
+
+
+def describe_molecule(mf: Any) -> dict[str, Any]:
+    """The entries of the record that say what a mean field's molecule is.
+
+    `molecule` holds keywords for `pyscf.gto.M`, and `beyond_molecule` what those cannot say.
+    """
+    from pyscf import gto, scf
+
+    mol = mf.mol
+    fields = {"atom": mol._atom, "basis": mol._basis, "ecp": mol._ecp, "charge": mol.charge, "spin": mol.spin}
+    fields |= {"unit": "bohr", "cart": bool(mol.cart)} | ({"pseudo": mol._pseudo} if mol._pseudo else {})
+    if not mol.natm:
+        return {"molecule": fields}
+    if finite := np.flatnonzero(mol._atm[:, gto.NUC_MOD_OF] == gto.NUC_GAUSS).tolist():  # noqa: SLF001
+        fields["nucmod"] = {atom + 1: "G" for atom in finite}
+    beyond = {"nuclear_charges": mol.atom_charges().tolist(), "omega": float(mol.omega)}
+    given, plain = np.asarray(mf.get_hcore()), scf.hf.get_hcore(mol) if mol.nbas else np.zeros(())
+    if given.shape[-2:] == plain.shape and abs(given - plain).max() > 1e-12:
+        beyond["one_body"] = torch.from_numpy(given - plain)
+    beyond["energy"] = float(mf.energy_nuc() - mol.energy_nuc())
+    return {"molecule": fields, "beyond_molecule": beyond}
+
+
+def rounding_noise(orbitals: Orbitals) -> float:
+    """A bound on the root mean square of the rounding errors of the two-electron integrals."""
+    if not (orbitals and has_molecule(orbitals)):
+        return 0.0
+    active = orbitals["coefficients"][..., list(orbitals["active"])]
+    return float(np.mean(rounding_errors(active.numpy()) ** 2) ** 2)
+
+
+def is_symmetrised(new: Orbitals, old: Orbitals, distance: float) -> bool:
+    """Whether `new` is `old` with atoms moved by at most `distance` bohr, and `old` dates from before atoms moved."""
+    if not (new and old and has_molecule(new) and has_molecule(old)) or "beyond_molecule" in old:
+        return False
+    molecules = [own["molecule"] for own in (new, old)]
+    rest = [own | {"atom": [label for label, _ in own["atom"]]} for own in molecules]
+    if rest[0] != rest[1] or any(list(new[key]) != list(old[key]) for key in ("core", "active")):
+        return False
+    here, there = (np.array([point for _, point in own["atom"]]) for own in molecules)
+    is_plain = "one_body" not in new.get("beyond_molecule", {})
+    return is_plain and bool(0 < np.linalg.norm(here - there, axis=1).max() <= distance)
 
 
 @dataclass
@@ -25,6 +80,7 @@ class AtomicOrbitals:
     coefficients: Tensor
     core: list[int]
     kept: list[int]
+    beyond: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, orbitals: Orbitals, purpose: str) -> "AtomicOrbitals":
@@ -35,7 +91,23 @@ class AtomicOrbitals:
             )
         coefficients = orbitals["coefficients"]
         by_spin = coefficients.reshape(-1, *coefficients.shape[-2:])
-        return cls(_molecule(orbitals["molecule"]), by_spin, list(orbitals["core"]), list(orbitals["active"]))
+        mol, beyond = _molecule(orbitals["molecule"]), orbitals.get("beyond_molecule", {})
+        mol.omega = float(beyond.get("omega", 0))
+        return cls(mol, by_spin, list(orbitals["core"]), list(orbitals["active"]), beyond)
+
+    @property
+    def nuclear_charges(self) -> np.ndarray:
+        return np.array(self.beyond.get("nuclear_charges", self.mol.atom_charges()), dtype=float)
+
+    def mean_field(self) -> Any:
+        """A mean field, not run, with the recorded one-electron terms: a field, point charges or relativity."""
+        from pyscf import scf
+
+        mf = scf.hf.RHF(self.mol)
+        bare = mf.get_hcore() + np.asarray(self.beyond.get("one_body", 0.0))
+        energy = mf.energy_nuc() + float(self.beyond.get("energy", 0))
+        mf.get_hcore, mf.energy_nuc = lambda *_: bare, lambda: energy
+        return mf
 
     @property
     def active(self) -> Tensor:
@@ -56,12 +128,14 @@ def _molecule(fields: dict[str, Any]) -> Any:
 
     # The record may come from a file, and PySCF would pass text in it to `eval`.
     tables = [*fields["basis"].values(), *fields["ecp"].values(), [point for _, point in fields["atom"]]]
-    if not _holds_only_numbers(tables):
+    if not _holds_only_numbers([*tables, *fields.get("pseudo", {}).values()]):
         raise InputError("The recorded molecule holds text where numbers belong.\nUse a checkpoint as fanci wrote it.")
     return gto.M(
         atom=[(str(symbol), point) for symbol, point in fields["atom"]],
         basis=fields["basis"],
         ecp=fields["ecp"],
+        pseudo=fields.get("pseudo"),
+        nucmod={int(atom): "G" for atom in fields.get("nucmod", {})},
         charge=int(fields["charge"]),
         spin=int(fields["spin"]),
         cart=bool(fields["cart"]),
@@ -71,4 +145,8 @@ def _molecule(fields: dict[str, Any]) -> Any:
 
 
 def _holds_only_numbers(value: Any) -> bool:
-    return all(map(_holds_only_numbers, value)) if isinstance(value, list | tuple) else isinstance(value, numbers.Real)
+    if isinstance(value, list | tuple):
+        # A GTH potential with spin-orbit terms has the pair (count, "SOC").
+        is_flagged = len(value) == 2 and isinstance(value[0], int) and isinstance(value[1], str) and value[1] == "SOC"
+        return is_flagged or all(map(_holds_only_numbers, value))
+    return isinstance(value, numbers.Real)

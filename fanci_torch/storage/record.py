@@ -1,5 +1,6 @@
 """A Hamiltonian as a checkpoint keeps it: enough to recognise it, and mostly enough to build it again."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -10,12 +11,12 @@ from fanci_torch.determinants.sector import Sector
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.integrals.symmetry import BrokenSymmetryError
 from fanci_torch.memory import CPU
-from fanci_torch.orbitals.atomic_orbitals import AtomicOrbitals, Orbitals, has_molecule
+from fanci_torch.orbitals.atomic_orbitals import AtomicOrbitals, Orbitals, has_molecule, is_symmetrised, rounding_noise
 from fanci_torch.orbitals.matching import carry_over
 
 # A molecule's integrals can be computed again, so they are kept only while they are small.
 _KEPT_BYTES, _KEPT_BYTES_OF_MOLECULE = 2**25, 2**20
-_SAME = 1e-7
+_SAME, _SAME_STATE = 1e-7, 1e-4
 
 
 def record(ham: Hamiltonian) -> dict[str, Any]:
@@ -59,7 +60,9 @@ class Recorded:
                 ham.sector.n_orbitals == self.sector.n_orbitals
                 and abs(float(ham.diagonal(occ)) - self._reference_energy) < _SAME
             )
-        return bool((_fingerprint(ham) - self._stored["fingerprint"]).abs().max() < _SAME)
+        change = (_fingerprint(ham) - self._stored["fingerprint"]).abs()
+        # The first seven entries are those of the core energy and the one-electron integrals.
+        return bool(change[:7].max() < _SAME and change[7:].max() < _SAME + rounding_noise(self.orbitals))
 
     def adopt(self, ham: Hamiltonian) -> Hamiltonian | None:
         """`ham` in the recorded orbitals, or None if it is another Hamiltonian or state."""
@@ -68,8 +71,26 @@ class Recorded:
         try:
             moved = carry_over(ham, self.orbitals, self.sector)
         except BrokenSymmetryError:
+            moved = None
+        if moved is not None and moved.sector == self.sector and self.matches(moved):
+            return moved
+        return self._unsymmetrised(ham)
+
+    def _unsymmetrised(self, ham: Hamiltonian) -> Hamiltonian | None:
+        """The recorded Hamiltonian, if it is `ham` at the rounded geometry that has since been made symmetric."""
+        if not has_molecule(self.orbitals):
             return None
-        return moved if moved is not None and moved.sector == self.sector and self.matches(moved) else None
+        from fanci_torch.mean_field.symmetrise import LARGEST_MOVE
+
+        if not is_symmetrised(ham.orbitals, self.orbitals, LARGEST_MOVE) or not (stored := self.build()):
+            return None
+        if self.is_unrestricted == ham.is_restricted or not self.sector.reference.equal(ham.sector.reference):
+            return None
+        is_optimised = (self.orbitals or {}).get("optimised")
+        if not is_optimised and abs(stored.reference_energy - ham.reference_energy) > _SAME_STATE:
+            return None
+        warnings.warn("The stored run keeps its geometry as it was typed, not made symmetric.", stacklevel=2)
+        return stored
 
     def build(self) -> Hamiltonian | None:
         """None if the integrals were not kept and cannot be computed again."""
@@ -81,7 +102,7 @@ class Recorded:
 
         basis = AtomicOrbitals.of(self.orbitals, "The Hamiltonian")
         one_body, two_body, core_energy = integrals_over(
-            basis.mol.RHF(), list(basis.coefficients.numpy()), basis.core, basis.kept
+            basis.mean_field(), list(basis.coefficients.numpy()), basis.core, basis.kept, self.sector.irreps
         )
         ham = Hamiltonian(self.sector, one_body, two_body, core_energy, self.orbitals)
         return ham if self.matches(ham) else None
