@@ -1,162 +1,113 @@
-"""The meaning of an FCIDUMP file: spin layout, permutational symmetry, irreps and reference."""
+"""The problem that an FCIDUMP file states: its electrons, irreps and reference."""
 
 import contextlib
-import functools
 import os
 import warnings
-
-import numpy as np
-import torch
+from typing import NamedTuple
 
 from fanci_torch.determinants.sector import Sector, electrons_per_spin
 from fanci_torch.errors import InputError, require_int
+from fanci_torch.formats.fcidump_integrals import Contents, read_contents
+from fanci_torch.formats.fcidump_levels import reference_by_levels
 from fanci_torch.formats.fcidump_records import Records, read_records
-from fanci_torch.integrals.integrals import Integrals, require_integral_memory
+from fanci_torch.integrals.integrals import Integrals
 from fanci_torch.integrals.symmetry import BrokenSymmetryError
-from fanci_torch.orbitals.reference import find_reference
-
-# Equivalent records may differ by rounding, and by no more.
-_AGREEMENT = 1e-6
+from fanci_torch.orbitals.reference import choose_state, find_reference
 
 
-def read_fcidump(path: str | os.PathLike[str], spin: int | None, symmetry: bool) -> Integrals:
+class Stated(NamedTuple):
+    integrals: Integrals
+    chooses_state: bool  # whether the header asks for an irrep or a reference
+
+
+class _Electrons(NamedTuple):
+    per_spin: tuple[int, int]
+    has_own_count: bool  # whether their number is the one that the file was written for
+    has_own_spin: bool
+
+
+def read_fcidump(path: str | os.PathLike[str], spin: int | None, symmetry: bool, n_electrons: int | None) -> Stated:
     records = read_records(path)
-    one_body, two_body, core_energy = _integrals(records)
-    size, electrons = len(one_body[0]), _electrons(records, spin)
-
-    def build(irreps: list[int] | None, names: list[str] | None, wanted: int | None) -> Integrals:
-        reference = find_reference(Sector(size, *electrons, irreps=irreps), one_body, two_body, wanted)
-        return Integrals(Sector(size, *electrons, reference.tolist(), irreps, names), one_body, two_body, core_energy)
-
-    labels = records.integers("ORBSYM") if symmetry else []
+    contents = read_contents(records)
+    size = len(contents.one_body[0])
+    electrons = _electrons(records, size, spin, n_electrons)
+    labels = records.integers("SPINSYM") or records.integers("ORBSYM") if symmetry else []
     if len(set(labels)) > 1:
-        labels = labels[::2] + labels[1::2] if records.flag("UHF") else labels
+        labels = labels[::2] + labels[1::2] if contents.is_interleaved else labels
         # Molpro counts irreps from 1. PySCF counts from 0, with a tens digit for linear molecules.
         base = 0 if 0 in labels else 1
         irreps = [(label - base) % 10 for label in labels]
-        # Many programs write ISYM=1 whatever the state, so only a higher value is a request.
-        wanted = next((label - 1 for label in records.integers("ISYM") if label > 1 and base), None)
         if len(irreps) in (size, 2 * size) and max(irreps) < 8:
+            names = [str(irrep + base) for irrep in range(8)]
+            sector = Sector(size, *electrons.per_spin, irreps=irreps, irrep_names=names)
             with contextlib.suppress(BrokenSymmetryError):
-                return build(irreps, [str(irrep + base) for irrep in range(8)], wanted)
+                return _with_reference(records, contents, electrons, sector, uses_isym=base == 1)
         warnings.warn(f"The integrals in {path} do not obey its ORBSYM, so symmetry is not used.", stacklevel=3)
-    return build(None, None, None)
+    return _with_reference(records, contents, electrons, Sector(size, *electrons.per_spin), uses_isym=False)
 
 
-def _integrals(records: Records) -> tuple[list[torch.Tensor], list[torch.Tensor], float]:
-    """The two one-electron blocks, the three two-electron blocks and the core energy."""
-    size, indices, spins = _layout(records)
-    # Which of the four indices are used. 8 is `e p 0 0 0`, an orbital energy.
-    pattern = sum(np.uint8(bit) * (column > 0) for bit, column in zip((8, 4, 2, 1), records.indices.T, strict=True))
-    records.refuse(~np.isin(pattern, (15, 12, 8, 0)), "has a zero where an orbital number belongs.")
-    core = np.unique(records.values[(pattern == 0) & (records.values != 0)])
-    if len(core) > 1:
-        records.refuse((pattern == 0) & (records.values == core[-1]), "is one of several core energies. Keep one.")
-    restricted = not spins.any()
-    require_integral_memory(size, 1 if restricted else 3)
-
-    def one_body(spin: int) -> torch.Tensor:
-        return _one_body(records, indices, (pattern == 12) & (spins[:, 0] == spin), size)
-
-    def two_body(n_beta: int) -> torch.Tensor:
-        # Beta-alpha records become alpha-beta.
-        ordered = indices if restricted else np.where(spins[:, :1] > spins[:, 1:], indices[:, [2, 3, 0, 1]], indices)
-        return _two_body(records, ordered, (pattern == 15) & (spins.sum(1) == n_beta), size, mixed=n_beta == 1)
-
-    if restricted:
-        return [one_body(0)] * 2, [two_body(0)] * 3, float(core.sum())
-    return [one_body(0), one_body(1)], [two_body(0), two_body(1), two_body(2)], float(core.sum())
+def _with_reference(
+    records: Records, contents: Contents, electrons: _Electrons, sector: Sector, uses_isym: bool
+) -> Stated:
+    """The reference comes from REFOCC, or else from the orbital energies, or else from a search."""
+    reference = _stated_reference(records, sector)
+    # Many programs write ISYM=1 whatever the state, so that is a request only beside our own key.
+    lowest_request = 2 if reference is None or "SPINSYM" in records.header else 1
+    labels = records.integers("ISYM") if uses_isym and electrons.has_own_count else []
+    irrep = next((label - 1 for label in labels if label >= lowest_request), None)
+    if irrep is not None and irrep > 7:
+        raise InputError(f"{records.path} has ISYM={irrep + 1}. Correct it to 1 to 8, or use system.symmetry=false.")
+    chooses_state = reference is not None or irrep is not None
+    if reference is None:
+        is_own_state = electrons.has_own_count and electrons.has_own_spin
+        found = reference_by_levels(sector, contents, is_own_state, records.path)
+        found = find_reference(sector, contents.one_body, contents.two_body, irrep) if found is None else found
+        reference = found.tolist()
+    sector = Sector(sector.n_orbitals, *electrons.per_spin, reference, sector.irreps, sector.irrep_names)
+    ham = Integrals(sector, contents.one_body, contents.two_body, contents.core_energy)
+    return Stated(ham if irrep is None or irrep == sector.irrep else choose_state(ham, None, irrep + 1), chooses_state)
 
 
-def _layout(records: Records) -> tuple[int, np.ndarray, np.ndarray]:
-    """The number of spatial orbitals, their indices (n, 4) from 0, and the spin (n, 2) of each electron."""
-    size = require_int(f"NORB in {records.path}", records.required("NORB"), 1)
-    if records.flag("ST"):
-        raise InputError(f"{records.path} is transcorrelated (ST=1), and a non-Hermitian H is not supported.")
-    indices, used = records.indices - 1, records.indices > 0
-    out_of_range = records.indices.max(1) > size
-    spin = np.zeros_like(indices)
-    if records.flag("IUHF"):
-        # Blocks aa, bb, ab, then one-electron a, b; each is closed by a record with four zeros.
-        block = np.minimum(np.cumsum(~used.any(1)), 5)
-        records.refuse(used[:, 1] & (used[:, 2] != (block < 3)), "is in the wrong spin block for IUHF=1.")
-        spin = np.array([[0, 0, 0, 0], [1, 1, 1, 1], [0, 0, 1, 1], [0, 0, 0, 0], [1, 1, 0, 0], [0, 0, 0, 0]])[block]
-    elif records.flag("UHF"):
-        # NORB counts spin orbitals, alpha and beta in turn.
-        size, (indices, spin) = (size + 1) // 2, np.divmod(indices, 2)
-    elif out_of_range.any() and indices.max() == 2 * size - 1 and _has_offset_beta(records, size):
-        spin, indices = np.divmod(indices, size)
-        out_of_range[:] = False
-    records.refuse(out_of_range, f"names an orbital beyond NORB={records.required('NORB')}. Correct one or the other.")
-    if not spin.any():
-        return size, indices, spin[:, ::2]
-    spin = spin * used
-    flips_spin = ((spin[:, ::2] != spin[:, 1::2]) & used[:, 1::2]).any(1)
-    records.refuse(flips_spin, "joins an alpha to a beta orbital, and spin-mixing integrals are not supported.")
-    return size, indices, spin[:, ::2]
+def _stated_reference(records: Records, sector: Sector) -> list[int] | None:
+    """The 2K occupations of REFOCC, if the header has that key and they are for the electrons of `sector`."""
+    occ, size = records.integers("REFOCC"), sector.n_orbitals
+    if occ and (len(occ) != 2 * size or set(occ) - {0, 1}):
+        raise InputError(f"{records.path}: REFOCC in the header needs {2 * size} zeros and ones. Correct or remove it.")
+    return occ if occ and (sum(occ[:size]), sum(occ[size:])) == (sector.n_alpha, sector.n_beta) else None
 
 
-def _has_offset_beta(records: Records, size: int) -> bool:
-    """Whether beta orbitals follow the alpha ones, which tells that layout from a stray index."""
-    p, q, r, _ = records.indices.T
-    n_alpha, n_beta = (np.count_nonzero((p == q) & (r == 0) & chosen) for chosen in ((p > 0) & (p <= size), p > size))
-    return bool(n_alpha == n_beta > 0)
-
-
-def _one_body(records: Records, indices: np.ndarray, chosen: np.ndarray, size: int) -> torch.Tensor:
-    if not chosen.any():
+def _electrons(records: Records, size: int, spin: int | None, n_electrons: int | None) -> _Electrons:
+    stated = _stated_count(records, size)
+    total = stated if n_electrons is None else require_int("n_electrons", n_electrons)
+    if total is None:
+        found = f"NELEC={','.join(records.header['NELEC'])}" if "NELEC" in records.header else "no NELEC"
         raise InputError(
-            f"{records.path} lacks one-electron integrals, so it looks cut off. Write or copy the file again."
+            f"{records.path} has {found}, and its {size} orbitals need from 1 to {2 * size} electrons.\n"
+            "Give their number as system.n_electrons."
         )
-    return _fill(records, indices[:, :2], chosen, size, [(0, 1), (1, 0)])
-
-
-def _two_body(records: Records, indices: np.ndarray, chosen: np.ndarray, size: int, mixed: bool) -> torch.Tensor:
-    orders: list[tuple[int, ...]] = [(0, 1, 2, 3), (1, 0, 3, 2)]
-    # Orbitals with a definite Lz are complex, and then (pq|rs) is not (qp|rs).
-    if not any(records.integers("SYMLZ")):
-        orders += [(1, 0, 2, 3), (0, 1, 3, 2)]
-    if not mixed:
-        orders += [order[2:] + order[:2] for order in orders]
-    return _fill(records, indices, chosen, size, orders)
-
-
-def _fill(
-    records: Records, indices: np.ndarray, chosen: np.ndarray, size: int, orders: list[tuple[int, ...]]
-) -> torch.Tensor:
-    """Write each value at all its equivalent places, and check that no two records then disagree."""
-    values, columns = (
-        torch.from_numpy(records.values[chosen]),
-        [torch.from_numpy(column[chosen]) for column in indices.T],
-    )
-    block = values.new_zeros(size ** len(columns))
-    places = [
-        functools.reduce(lambda place, axis: columns[axis].add(place, alpha=size), order[1:], columns[order[0]])
-        for order in orders
-    ]
-    # Records that share a place share their lowest place, so one value stands for them all.
-    lowest = functools.reduce(torch.minimum, places)
-    agreed = block.scatter_(0, lowest, values).gather(0, lowest)
-    faulty = chosen.copy()
-    faulty[chosen] = ((agreed - values).abs() > _AGREEMENT).numpy()
-    records.refuse(
-        faulty,
-        "contradicts an equivalent record. Non-Hermitian integrals are not supported, and those over complex "
-        "orbitals need SYMLZ in the header.",
-    )
-    for place in places:
-        block.scatter_(0, place, agreed)
-    return block.view((size,) * len(columns))
-
-
-def _electrons(records: Records, spin: int | None) -> tuple[int, int]:
-    total, stated = records.required("NELEC"), records.integers("MS2")
-    if spin is None and stated:
-        if abs(stated[0]) <= total and (total - stated[0]) % 2 == 0:
-            return electrons_per_spin(total, stated[0])
-        warnings.warn(
-            f"MS2={stated[0]} contradicts NELEC={total} in {records.path}, so the lowest spin is used; "
-            "system.spin chooses another.",
-            stacklevel=4,
+    if total > 2 * size:
+        raise InputError(
+            f"{total} electrons do not fit in the {size} orbitals of {records.path}.\n"
+            f"Lower system.n_electrons to {2 * size} or less; it does not count a frozen core."
         )
-    return electrons_per_spin(total, spin)
+    has_own_count = stated in (None, total)
+    ms2 = next(iter(records.integers("MS2")), None) if spin is None else None
+    if ms2 is not None and (abs(ms2) > min(total, 2 * size - total) or (total - ms2) % 2):
+        if total == stated:
+            warnings.warn(
+                f"MS2={ms2} contradicts NELEC={total} in {records.path}, so the lowest spin is used; "
+                "system.spin chooses another.",
+                stacklevel=4,
+            )
+        ms2 = None
+    has_own_spin = spin is None or records.header.get("MS2", [str(total % 2)]) == [str(spin)]
+    return _Electrons(electrons_per_spin(total, ms2 if spin is None else spin), has_own_count, has_own_spin)
+
+
+def _stated_count(records: Records, size: int) -> int | None:
+    """NELEC, or None if it is missing or impossible. 0 is a placeholder, except in a file that states its reference."""
+    with contextlib.suppress(InputError):
+        count = records.required("NELEC")
+        if 0 < count <= 2 * size or (count == 0 and "REFOCC" in records.header):
+            return count
+    return None

@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import IncompatibleError
 from fanci_torch.files import write_whole
 from fanci_torch.integrals.integrals import Integrals
 from fanci_torch.integrals.symmetry import has_real_orbitals
+from fanci_torch.orbitals.reference import find_reference
 
 # Molpro's number for each of PySCF's irreps. In the other groups the two orders agree.
 _MOLPRO = {"D2h": [1, 4, 6, 7, 8, 5, 3, 2], "C2v": [1, 4, 2, 3], "C2h": [1, 4, 2, 3], "D2": [1, 4, 3, 2]}
@@ -23,17 +25,9 @@ def write_fcidump(ham: Integrals, path: str | os.PathLike[str], overwrite: bool)
             "These integrals lack the eight-fold symmetry that readers of an FCIDUMP assume.\n"
             "Save ham.one_body and ham.two_body with torch.save instead."
         )
-    sector, is_restricted = ham.sector, ham.is_restricted and ham.one_body[0].equal(ham.one_body[1])
-    numbers = _MOLPRO.get(sector.point_group or "", list(range(1, 9)))
-    alpha, beta = sector.irrep_labels().view(2, -1).tolist()
-    # The format has one label for both spins.
-    labels, irrep = (alpha, sector.irrep) if alpha == beta else ([0] * len(alpha), 0)
+    is_restricted = ham.is_restricted and ham.one_body[0].equal(ham.one_body[1])
     text = io.StringIO()
-    text.write(
-        f" &FCI NORB={sector.n_orbitals},NELEC={sector.n_alpha + sector.n_beta},MS2={sector.n_alpha - sector.n_beta},\n"
-    )
-    text.write(f"  ORBSYM={','.join(str(numbers[label]) for label in labels)},\n  ISYM={numbers[irrep]},\n")
-    text.write(" &END\n" if is_restricted else "  IUHF=1,\n &END\n")
+    text.write(_header(ham, is_restricted))
     if is_restricted:
         blocks = [_two_body(ham.two_body[0], mixed=False), _one_body(ham.one_body[0])]
     else:
@@ -41,6 +35,39 @@ def write_fcidump(ham: Integrals, path: str | os.PathLike[str], overwrite: bool)
         blocks = [np.vstack([block, np.zeros(5)]) for block in [*blocks, *map(_one_body, ham.one_body)]]
     np.savetxt(text, np.vstack([*blocks, [ham.core_energy, 0, 0, 0, 0]]), "%24.16e %4d %4d %4d %4d")
     write_whole(path, text.getvalue().encode(), overwrite)
+
+
+def _header(ham: Integrals, is_restricted: bool) -> str:
+    """Fortran readers refuse a key that they do not know, so ours are written only where the others say too little."""
+    sector = ham.sector
+    numbers = _MOLPRO.get(sector.point_group or "", list(range(1, 9)))
+    alpha, beta = ([numbers[label] for label in row] for row in sector.irrep_labels().view(2, -1).tolist())
+    # ORBSYM has one label for both spins.
+    labels, irrep = (alpha, numbers[sector.irrep]) if alpha == beta else ([1] * len(alpha), 1)
+    state = {"ISYM": [irrep]}
+    if alpha != beta:
+        state["SPINSYM"] = alpha + beta
+    if alpha != beta or not _has_implied_reference(ham, is_restricted):
+        state["REFOCC"] = sector.reference.tolist()
+    counts = {
+        "NORB": [sector.n_orbitals],
+        "NELEC": [sector.n_alpha + sector.n_beta],
+        "MS2": [sector.n_alpha - sector.n_beta],
+    }
+    rows = [counts, {"ORBSYM": labels}, state] + ([] if is_restricted else [{"IUHF": [1]}])
+    lines = ["".join(f"{key}={','.join(map(str, values))}," for key, values in row.items()) for row in rows]
+    return " &FCI " + "\n  ".join(lines) + "\n &END\n"
+
+
+def _has_implied_reference(ham: Integrals, is_restricted: bool) -> bool:
+    """Whether the reference fills the first orbitals, and the reader would keep it without being told."""
+    sector = ham.sector
+    plain = Sector(sector.n_orbitals, sector.n_alpha, sector.n_beta)
+    if not sector.reference.any() or not sector.reference.equal(plain.reference):
+        return False
+    # The search tells restricted orbitals by their sharing one tensor.
+    two_body = ham.two_body if is_restricted else [block[:] for block in ham.two_body]
+    return find_reference(sector, ham.one_body, two_body, sector.irrep or None).equal(sector.reference)
 
 
 def _one_body(block: Tensor) -> np.ndarray:

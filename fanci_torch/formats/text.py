@@ -19,6 +19,11 @@ _MARKS = [
 
 def read_text(path: str | os.PathLike[str]) -> str:
     """The file's text with "\\n" line ends, whatever its encoding, and gzipped or not."""
+    return read_utf8(path).decode()
+
+
+def read_utf8(path: str | os.PathLike[str]) -> bytes:
+    """The same in UTF-8. A large, plain file is not copied on the way."""
     try:
         data = Path(str(path)).expanduser().read_bytes()
         if data.startswith(b"\x1f\x8b"):
@@ -29,9 +34,12 @@ def read_text(path: str | os.PathLike[str]) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    # Only comments hold letters outside ASCII, so a legacy code page need not be identified.
-    text = data.decode(encoding, errors="replace").rstrip("\x1a\0")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\u2212", "-").replace("\u00a0", " ")
+    if encoding != "utf-8-sig" or not data.isascii():
+        # Only comments hold letters outside ASCII, so a legacy code page need not be identified.
+        data = data.decode(encoding, errors="replace").replace("\u2212", "-").replace("\u00a0", " ").encode()
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.rstrip(b"\x1a\0")
 
 
 def parse_number(token: str) -> float | None:

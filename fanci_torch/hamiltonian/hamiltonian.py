@@ -8,6 +8,7 @@ from fanci_torch.formats.fcidump import read_fcidump
 from fanci_torch.formats.fcidump_writer import write_fcidump
 from fanci_torch.integrals.integrals import Integrals
 from fanci_torch.orbitals.choice import choose_orbitals
+from fanci_torch.orbitals.lowest_irrep import warn_of_lower_irrep
 from fanci_torch.orbitals.reference import choose_state
 
 
@@ -32,7 +33,8 @@ class Hamiltonian(Integrals):
         # Imported here so that loading a checkpoint does not import PySCF.
         from fanci_torch.mean_field.transform import from_mean_field
 
-        return Hamiltonian.of(from_mean_field(mf, frozen_core, active))
+        ham = Hamiltonian.of(from_mean_field(mf, frozen_core, active))
+        return ham if getattr(mf, "irrep_nelec", None) else warn_of_lower_irrep(ham)
 
     @staticmethod
     def from_fcidump(
@@ -43,15 +45,19 @@ class Hamiltonian(Integrals):
         irrep: int | str | None = None,
         orbitals: str = "canonical",
         order: str | Sequence[int] | None = None,
+        n_electrons: int | None = None,
     ) -> "Hamiltonian":
         """The Hamiltonian in an FCIDUMP file. `spin` (2S) overrides MS2; `symmetry=False` ignores ORBSYM.
 
+        `n_electrons` overrides NELEC. If it changes the count, ISYM is dropped, and MS2 too unless it still fits.
         The other arguments are those of `arranged`.
         """
-        return Hamiltonian.of(read_fcidump(path, spin, symmetry)).arranged(reference, irrep, orbitals, order)
+        integrals, file_chooses = read_fcidump(path, spin, symmetry, n_electrons)
+        ham = Hamiltonian.of(integrals).arranged(reference, irrep, orbitals, order)
+        return ham if file_chooses or reference is not None or irrep is not None else warn_of_lower_irrep(ham)
 
     def to_fcidump(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write an FCIDUMP file with Molpro's irrep numbers, and with IUHF=1 if the orbitals are unrestricted."""
+        """Write an FCIDUMP file that reads back with this reference and irrep, in Molpro's irrep numbers."""
         write_fcidump(self, path, overwrite)
 
     def arranged(
@@ -66,7 +72,8 @@ class Hamiltonian(Integrals):
         Args:
             reference: a string such as `2ab0`, the doubly occupied orbitals, the orbitals of each spin, or 2K
                 occupations.
-            irrep: the name of an irrep; a low determinant that has it becomes the reference.
+            irrep: the name of an irrep, or `lowest` for that of the lowest state by a cheap estimate. A low
+                determinant that has it becomes the reference.
             orbitals: `canonical` leaves them as they are; or `natural` (MP2), `localised`, `split_localised`.
             order: `fiedler`, which suits an MPS, or a permutation.
         """
