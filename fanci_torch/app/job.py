@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,10 @@ def run_job(config: DictConfig, directory: str, last_point: Path | None = None, 
         ham = resumed_hamiltonian(resumed, ham)
     elif last and (matched := matched_to(ham, last.hamiltonian.orbitals, last.hamiltonian.sector)):
         ham = matched
+    elif (source := plain["ansatz"].get("init_from")) and Checkpoint(str(source)).hamiltonian.is_other_solution(ham):
+        warnings.warn(
+            f"The model in {source} has other orbitals. Add system.orbitals={source} to use them.", stacklevel=2
+        )
     # The model's starting noise comes from the global generator.
     with seeded(trainer["seed"], CPU):
         model = build(plain["ansatz"], "ansatz", ham.sector)
@@ -64,7 +69,8 @@ def _system(node: dict[str, Any]) -> Hamiltonian:
     if not isinstance(name, str) or spelled_kind(name) in [*KINDS, "site"] or not checkpoint_file(name).is_file():
         return build(node, "system")
     recorded = Checkpoint(name).hamiltonian
-    ham = carry_over(build(node | {"orbitals": "canonical"}, "system"), recorded.orbitals, recorded.sector)
+    fresh = build(node | {"orbitals": "canonical"}, "system")
+    ham = recorded.adopt(fresh) or carry_over(fresh, recorded.orbitals, recorded.sector)
     if ham is None:
         raise InputError(
             f"The orbitals in {name} are of another system: the basis, the electrons or the symmetry differ.\n"

@@ -19,6 +19,7 @@ def carry_over(ham: H, orbitals: Orbitals, sector: Sector) -> H | None:
         return None
     labels = None
     if sector.irreps is not None and ham.sector.irreps is not None:
+        ham = _in_subgroup(ham, overlap, sector) if has_open_shells(ham) else ham
         own = ham.sector.irrep_labels().view(2, -1)[: len(overlap)].long()
         labels = (torch.nn.functional.one_hot(own, 8).double().mT @ overlap.square()).argmax(1)
         if not labels.sort().values.equal(own.sort().values):
@@ -27,6 +28,24 @@ def carry_over(ham: H, orbitals: Orbitals, sector: Sector) -> H | None:
     is_optimised = bool(orbitals and orbitals.get("optimised"))
     target = relabelled(ham.sector, sector.reference, labels)
     return rotate(ham, _nearest_rotation(overlap), target, optimised=is_optimised)
+
+
+def has_open_shells(ham: Integrals) -> bool:
+    """Such a system has SCF solutions of several energies and point groups."""
+    return not ham.is_restricted or ham.sector.n_alpha != ham.sector.n_beta
+
+
+def _in_subgroup(ham: H, overlap: Tensor, sector: Sector) -> H:
+    """`ham` with the labels of `sector`, if its orbitals have only a subgroup of the symmetry of those of `ham`."""
+    own, other = (given.irrep_labels().view(2, -1)[: len(overlap)].long() for given in (ham.sector, sector))
+    if len(other.unique()) >= len(own.unique()):
+        return ham
+    members = [torch.nn.functional.one_hot(labels, 8).double() for labels in (own, other)]
+    weights = (members[0].mT @ overlap.square() @ members[1]).sum(0)
+    if weights.sum() - weights.amax(1).sum() > 1e-6:
+        return ham
+    lowered = relabelled(sector, ham.sector.reference, weights.argmax(1)[own])
+    return type(ham)(lowered, ham.one_body, ham.two_body, ham.core_energy, ham.orbitals)
 
 
 def follow(ham: H, orbitals: Orbitals, sector: Sector) -> H | None:

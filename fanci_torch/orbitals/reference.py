@@ -101,7 +101,7 @@ def _with_irrep(sector: Sector, occ: Tensor, irrep: int, form: tuple[Tensor, Ten
         reached = torch.cat([reached[:1], *(swapped(row, restricted=False) for row in lowest)])
     raise InputError(
         f"No determinant with {sector.n_alpha} alpha and {sector.n_beta} beta electrons has that irrep.\n"
-        "Change system.irrep or system.spin, or use system.symmetry=false for the lowest state of any irrep."
+        "Change system.irrep or system.spin, or use system.irrep=lowest."
     )
 
 

@@ -12,7 +12,7 @@ from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.integrals.symmetry import BrokenSymmetryError
 from fanci_torch.memory import CPU
 from fanci_torch.orbitals.atomic_orbitals import AtomicOrbitals, Orbitals, has_molecule, is_symmetrised, rounding_noise
-from fanci_torch.orbitals.matching import carry_over
+from fanci_torch.orbitals.matching import carry_over, has_open_shells
 
 # A molecule's integrals can be computed again, so they are kept only while they are small.
 _KEPT_BYTES, _KEPT_BYTES_OF_MOLECULE = 2**25, 2**20
@@ -68,13 +68,28 @@ class Recorded:
         """`ham` in the recorded orbitals, or None if it is another Hamiltonian or state."""
         if self._stored["fingerprint"] is not None and ham.sector == self.sector and self.matches(ham):
             return ham
+        adopted = self._carried_over(ham) or self._unsymmetrised(ham) or self._of_other_mean_field(ham)
+        if adopted and has_open_shells(ham) and not (self.orbitals or {}).get("optimised"):
+            rise = adopted.reference_energy - ham.reference_energy
+            if abs(rise) > _SAME_STATE:
+                warnings.warn(
+                    f"The stored run keeps its own orbitals and reference, which lies {1e3 * abs(rise):.1f} mHa "
+                    f"{'above' if rise > 0 else 'below'} the one that this system would start from.",
+                    stacklevel=2,
+                )
+        return adopted
+
+    def is_other_solution(self, ham: Hamiltonian) -> bool:
+        """Whether `ham` is of the recorded molecule, but in the orbitals of another SCF solution."""
+        differs = abs(self._reference_energy - ham.reference_energy) > _SAME_STATE
+        return differs and self._of_other_mean_field(ham) is not None
+
+    def _carried_over(self, ham: Hamiltonian) -> Hamiltonian | None:
         try:
             moved = carry_over(ham, self.orbitals, self.sector)
         except BrokenSymmetryError:
-            moved = None
-        if moved is not None and moved.sector == self.sector and self.matches(moved):
-            return moved
-        return self._unsymmetrised(ham)
+            return None
+        return moved if moved is not None and moved.sector == self.sector and self.matches(moved) else None
 
     def _unsymmetrised(self, ham: Hamiltonian) -> Hamiltonian | None:
         """The recorded Hamiltonian, if it is `ham` at the rounded geometry that has since been made symmetric."""
@@ -84,13 +99,36 @@ class Recorded:
 
         if not is_symmetrised(ham.orbitals, self.orbitals, LARGEST_MOVE) or not (stored := self.build()):
             return None
-        if self.is_unrestricted == ham.is_restricted or not self.sector.reference.equal(ham.sector.reference):
-            return None
         is_optimised = (self.orbitals or {}).get("optimised")
-        if not is_optimised and abs(stored.reference_energy - ham.reference_energy) > _SAME_STATE:
+        is_same_state = self.sector.reference.equal(ham.sector.reference) and (
+            is_optimised or abs(stored.reference_energy - ham.reference_energy) <= _SAME_STATE
+        )
+        # An open shell may since have gone on to a lower SCF solution.
+        if self.is_unrestricted == ham.is_restricted or not (is_same_state or has_open_shells(ham)):
             return None
         warnings.warn("The stored run keeps its geometry as it was typed, not made symmetric.", stacklevel=2)
         return stored
+
+    def _of_other_mean_field(self, ham: Hamiltonian) -> Hamiltonian | None:
+        """The recorded Hamiltonian, if `ham` differs only in its SCF solution and so in its core or its point group."""
+        own, other = self.orbitals or {}, ham.orbitals or {}
+        if not (has_open_shells(ham) and has_molecule(own) and has_molecule(other)):
+            return None
+        layouts = [
+            (sector.n_alpha, sector.n_beta, orbitals["coefficients"].shape, [*orbitals["core"]], [*orbitals["active"]])
+            for sector, orbitals in [(self.sector, own), (ham.sector, other)]
+        ]
+        if layouts[0] != layouts[1]:
+            return None
+        # The two are one operator if the recorded molecule gives the integrals of each in its own orbitals.
+        try:
+            again = _computed(ham.sector, own | {"coefficients": other["coefficients"]})
+        except BrokenSymmetryError:
+            return None
+        if not Recorded(record(ham), other, ham.reference_energy).matches(again):
+            return None
+        recorded = _computed(self.sector, own)
+        return recorded if self.matches(recorded) else None
 
     def build(self) -> Hamiltonian | None:
         """None if the integrals were not kept and cannot be computed again."""
@@ -98,11 +136,15 @@ class Recorded:
             return Hamiltonian(self.sector, **integrals, orbitals=self.orbitals)
         if not has_molecule(self.orbitals):
             return None
-        from fanci_torch.mean_field.transform import integrals_over
-
-        basis = AtomicOrbitals.of(self.orbitals, "The Hamiltonian")
-        one_body, two_body, core_energy = integrals_over(
-            basis.mean_field(), list(basis.coefficients.numpy()), basis.core, basis.kept, self.sector.irreps
-        )
-        ham = Hamiltonian(self.sector, one_body, two_body, core_energy, self.orbitals)
+        ham = _computed(self.sector, self.orbitals)
         return ham if self.matches(ham) else None
+
+
+def _computed(sector: Sector, orbitals: Orbitals) -> Hamiltonian:
+    from fanci_torch.mean_field.transform import integrals_over
+
+    basis = AtomicOrbitals.of(orbitals, "The Hamiltonian")
+    one_body, two_body, core_energy = integrals_over(
+        basis.mean_field(), list(basis.coefficients.numpy()), basis.core, basis.kept, sector.irreps
+    )
+    return Hamiltonian(sector, one_body, two_body, core_energy, orbitals)

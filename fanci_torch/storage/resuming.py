@@ -7,19 +7,24 @@ from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.description import describe, same_description
 from fanci_torch.errors import CheckpointError, IncompatibleError
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.orbitals.matching import has_open_shells
 from fanci_torch.storage.checkpoint import Checkpoint
 
 _WAY_OUT = "Repeat the run's own command with trainer.resume added, or start a new run with ansatz.init_from."
 
 
-def resumed_hamiltonian(checkpoint: Checkpoint, ham: Hamiltonian) -> Hamiltonian:
-    """`ham` in the orbitals that the run had reached."""
+def resumed_hamiltonian(checkpoint: Checkpoint, ham: Hamiltonian, model: Ansatz | None = None) -> Hamiltonian:
+    """`ham` in the orbitals that the run had reached. A `model` built on another SCF solution becomes the run's."""
     adopted = checkpoint.hamiltonian.adopt(ham)
     if adopted is None:
         raise IncompatibleError(
             f"{checkpoint.file} was trained on another Hamiltonian: the integrals, electrons or reference differ."
             f"\n{_WAY_OUT}"
         )
+    is_misplaced = model is not None and model.sector == ham.sector != adopted.sector and has_open_shells(ham)
+    if is_misplaced and same_description(describe(model), checkpoint.contents["model"], ignoring={"noise", "sector"}):
+        # Other irreps give other parameters, and the caller keeps this object.
+        model.__dict__ = checkpoint.model().__dict__
     return adopted
 
 
