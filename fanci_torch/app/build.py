@@ -10,36 +10,43 @@ from hydra.utils import get_object
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError, suggestion
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.training.starting_point import init_from
 
+# Within a fragment there is only a sector.
+System = Hamiltonian | Sector | None
 
-def build(node: Any, where: str, sector: Sector | None = None) -> Any:
-    """Call each `_target_` in plain `node`, innermost first. One that takes a `sector` gets the system's.
 
-    Unlike `hydra.utils.instantiate`, this passes the sector to any depth and lets our errors through as they
+def build(node: Any, where: str, system: System = None) -> Any:
+    """Call each `_target_` in plain `node`, innermost first. One that takes a `sector` or a `ham` gets the system's.
+
+    Unlike `hydra.utils.instantiate`, this passes them to any depth and lets our errors through as they
     are. `where` is the node's dotted path, for messages.
     """
     if isinstance(node, list):
-        return [build(item, f"{where}.{index}", sector) for index, item in enumerate(node)]
+        return [build(item, f"{where}.{index}", system) for index, item in enumerate(node)]
     if not isinstance(node, dict):
         return node
     if "_target_" not in node:
         # An empty node, such as space=auto, chooses nothing.
-        return _build_values(node, where, sector) or None
+        return _build_values(node, where, system) or None
     target = _locate(node["_target_"], where)
-    if sector is not None and inspect.isclass(target) and issubclass(target, Ansatz):
-        return _build_ansatz(target, dict(node), where, sector)
-    return _call(target, node, where, sector)
+    makes_ansatz = issubclass(target, Ansatz) if inspect.isclass(target) else "ham" in _signature(target).parameters
+    if system is not None and makes_ansatz:
+        return _build_ansatz(target, dict(node), where, system)
+    return _call(target, node, where, system)
 
 
-def _build_values(node: dict[str, Any], where: str, sector: Sector | None) -> dict[str, Any]:
-    return {key: build(item, f"{where}.{key}", sector) for key, item in node.items() if key != "_target_"}
+def _build_values(node: dict[str, Any], where: str, system: System) -> dict[str, Any]:
+    return {key: build(item, f"{where}.{key}", system) for key, item in node.items() if key != "_target_"}
 
 
-def _build_ansatz(target: type[Ansatz], node: dict[str, Any], where: str, sector: Sector) -> Ansatz:
+def _build_ansatz(
+    target: Callable[..., Ansatz], node: dict[str, Any], where: str, system: Hamiltonian | Sector
+) -> Ansatz:
     """Every ansatz takes three more keys than its constructor does."""
     source, frozen, fragment = (node.pop(key, None) for key in ("init_from", "freeze", "fragment"))
-    model = _call(target, node, where, sector if fragment is None else sector.fragment(fragment))
+    model = _call(target, node, where, system if fragment is None else _sector(system).fragment(fragment))
     if source is not None:
         init_from(model, str(source))
     if frozen is True:
@@ -49,15 +56,19 @@ def _build_ansatz(target: type[Ansatz], node: dict[str, Any], where: str, sector
     return model
 
 
-def _call(target: Callable[..., Any], node: dict[str, Any], where: str, sector: Sector | None) -> Any:
-    options = _build_values(node, where, sector)
-    signature = inspect.signature(target.__init__ if inspect.isclass(target) else target)
+def _call(target: Callable[..., Any], node: dict[str, Any], where: str, system: System) -> Any:
+    options = _build_values(node, where, system)
+    signature = _signature(target)
     arguments = options.pop("_args_", [])
-    if sector is not None and "sector" in signature.parameters:
+    if system is not None and "sector" in signature.parameters:
         if arguments:
-            arguments.insert(0, sector)
+            arguments.insert(0, _sector(system))
         else:
-            options["sector"] = sector
+            options["sector"] = _sector(system)
+    if system is not None and "ham" in signature.parameters and "ham" not in options and not arguments:
+        if isinstance(system, Sector):
+            raise InputError(f"{where} needs integrals, and a fragment has none.\nUse another ansatz there.")
+        options["ham"] = system
     if options.pop("_partial_", False):
         return functools.partial(target, *arguments, **options)
     try:
@@ -68,6 +79,14 @@ def _call(target: Callable[..., Any], node: dict[str, Any], where: str, sector: 
             f"{where} ({node['_target_']}): {error}.{suggestion(unknown, signature.parameters)}"
         ) from error
     return target(*arguments, **options)
+
+
+def _signature(target: Callable[..., Any]) -> inspect.Signature:
+    return inspect.signature(target.__init__ if inspect.isclass(target) else target)
+
+
+def _sector(system: Hamiltonian | Sector) -> Sector:
+    return system if isinstance(system, Sector) else system.sector
 
 
 def _locate(name: str, where: str) -> Callable[..., Any]:

@@ -55,10 +55,10 @@ def run_job(config: DictConfig, directory: str, last_point: Path | None = None, 
         )
     # The model's starting noise comes from the global generator.
     with seeded(trainer["seed"], CPU):
-        model = build(plain["ansatz"], "ansatz", ham.sector)
+        model = build(plain["ansatz"], "ansatz", ham)
         if last and matched:
             init_from(model, last.model())
-        loss = build(_with_states(plain["loss"], ham, trainer), "loss", ham.sector)
+        loss = build(_with_states(plain["loss"], ham, trainer), "loss", ham)
     space = build(plain["space"], "space")
     return train(model, ham, space=space, loss=loss, optimizer=optimizer, directory=directory, config=plain, **trainer)
 

@@ -1,5 +1,6 @@
 """A scan in which each point starts from the last."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -20,22 +21,24 @@ from fanci_torch.training.starting_point import init_from
 from fanci_torch.training.trainer import train
 
 
-def scan(make_model: Callable[[Sector], Ansatz], hamiltonians: Iterable[Hamiltonian], **options: Any) -> list[Result]:
+def scan(make_model: Callable[[Any], Ansatz], hamiltonians: Iterable[Hamiltonian], **options: Any) -> list[Result]:
     """Train `make_model(sector)` on each Hamiltonian in turn, starting from the last solution in matching orbitals.
 
-    `options` go to `train`.
+    If the argument of `make_model` is called `ham`, it is given the whole Hamiltonian. `options` go to `train`.
     """
     if options.keys() & {"directory", "resume"}:
         raise InputError("scan keeps no files, so it takes no directory or resume.\nUse fanci -m with follow=true.")
+    takes_ham = next(iter(inspect.signature(make_model).parameters), None) == "ham"
     results: list[Result] = []
     for ham in hamiltonians:
         last = next((result for result in reversed(results) if is_worth_following(result.to_dict())), None)
         matched = last and last.hamiltonian and matched_to(ham, last.hamiltonian.orbitals, last.hamiltonian.sector)
+        ham = matched or ham
         with seeded(options.get("seed", 0), CPU):
-            model = make_model((matched or ham).sector)
+            model = make_model(ham if takes_ham else ham.sector)
             if last and matched:
                 init_from(model, last.model)
-        results.append(train(model, matched or ham, **options))
+        results.append(train(model, ham, **options))
     return results
 
 
