@@ -150,11 +150,12 @@ def _remove_rounding(block: np.ndarray, errors: list[np.ndarray], irreps: np.nda
     for start in range(0, len(pairs), len(block)):
         rows = slice(start, start + len(block))
         part, bound = pairs[rows], row_errors[rows, None] * column_errors
-        if same_spin:
-            mirror = pairs[:, rows].T
-            part[:] = np.where(abs(part - mirror) < bound, (part + mirror) / 2, part)
-            np.copyto(mirror, part.copy(), where=abs(part - mirror) < bound)
-        part[(row_irreps[rows, None] != column_irreps) & (abs(part) < bound)] = 0
+        mirror = pairs[:, rows].T if same_spin else part
+        is_equal = abs(part - mirror) < bound
+        cleaned = np.where(is_equal, (part + mirror) / 2, part)
+        cleaned[(row_irreps[rows, None] != column_irreps) & (abs(cleaned) < bound)] = 0
+        part[:] = cleaned
+        np.copyto(mirror, cleaned, where=is_equal)
 
 
 def _symmetry(mf: Any, coefficients: list[np.ndarray], kept: list[int]) -> dict[str, Any]:

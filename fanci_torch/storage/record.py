@@ -106,7 +106,11 @@ class Recorded:
         # An open shell may since have gone on to a lower SCF solution.
         if self.is_unrestricted == ham.is_restricted or not (is_same_state or has_open_shells(ham)):
             return None
-        warnings.warn("The stored run keeps its geometry as it was typed, not made symmetric.", stacklevel=2)
+        warnings.warn(
+            "The stored run keeps its geometry as it was typed, not made symmetric, and the point group that it had. "
+            "In Python, resume with the model that ft.load gives.",
+            stacklevel=2,
+        )
         return stored
 
     def _of_other_mean_field(self, ham: Hamiltonian) -> Hamiltonian | None:

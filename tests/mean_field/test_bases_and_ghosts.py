@@ -102,6 +102,15 @@ def test_a_near_dependent_basis_gives_pyscfs_ccsd_and_comes_back_from_a_checkpoi
     assert ft.analysis.Wavefunction("run").hamiltonian.reference_energy == pytest.approx(mf.e_tot, abs=1e-9)
 
 
+def test_a_near_dependent_basis_gives_exactly_symmetric_integrals():
+    ham = molecule([("H", (0, 0, k)) for k in range(6)], "aug-cc-pvdz")
+    block, irreps = ham.two_body[0].flatten(2).flatten(0, 1), ham.sector.irrep_labels()[:54]
+    pairs = (irreps[:, None] ^ irreps).flatten()
+    assert ham.sector.point_group == "D2h"
+    assert (block - block.T).abs().max() < 1e-12
+    assert block[pairs[:, None] != pairs].abs().max() < 1e-12
+
+
 def test_a_near_dependent_uhf_keeps_its_group():
     mf = scf.UHF(gto.M(atom=CROWDED, basis="aug-cc-pvdz", spin=2, symmetry=True, verbose=0)).run()
     ham = ft.Hamiltonian.from_pyscf(mf)

@@ -135,6 +135,17 @@ def test_an_irrep_can_be_asked_of_rounded_formaldehyde():
     assert ft.train(ft.ansatz.CI(ham.sector), ham).energy == pytest.approx(peer.kernel()[0], abs=2e-6)
 
 
+def test_a_run_stored_before_its_geometry_was_symmetrised_resumes():
+    atoms = placed(WATER, np.random.default_rng(7), 5)
+    ham = molecule(atoms, symmetry=False)
+    whole = ft.train(ft.ansatz.CC(ham.sector), ham)
+    del ham.orbitals["beyond_molecule"]
+    ft.train(ft.ansatz.CC(ham.sector), ham, max_steps=2, directory="run")
+    with pytest.warns(UserWarning, match="as it was typed"):
+        resumed = ft.train(ft.load("run"), molecule(atoms), resume="run")
+    assert resumed.energy == pytest.approx(whole.energy, abs=1e-9)
+
+
 def test_the_dipole_and_the_gradient_are_in_the_inputs_frame():
     atoms = placed(WATER, np.random.default_rng(6), 5)
     ham, peer = molecule(atoms), scf.RHF(gto.M(atom=atoms, verbose=0)).run(conv_tol=1e-12)
