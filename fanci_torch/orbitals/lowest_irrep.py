@@ -19,6 +19,8 @@ from fanci_torch.phases import phase
 
 # All in hartree. Correlation does not bring down a determinant that lies this far above the reference.
 _OUT_OF_REACH = 0.1
+# The same for a determinant whose spins are not yet coupled.
+_UNCOUPLED_OUT_OF_REACH = 0.25
 # A smaller difference is not worth a warning.
 _NOTABLE = 1e-3
 # The components of a degenerate state differ this little.
@@ -29,6 +31,8 @@ _LEFT_OUT = 0.015
 _FIRST_DOUBT = 0.025
 # The determinants of each round, and the most elements of H that a round may list for one irrep.
 _SIZES, _MOST_ELEMENTS = (12, 48, 200, 800, 1600), 1_500_000
+# Unasked, a round of more elements is spent only on an irrep that this share of its error would make the lowest.
+_CHEAP_ELEMENTS, _LIKELY = 60_000, 0.15
 # An irrep holds states of several spins and angular momenta, whose order changes as determinants are added.
 _ROOTS = 4
 
@@ -44,7 +48,7 @@ class Rival(NamedTuple):
 
 def warn_of_lower_irrep(ham: H) -> H:
     """`ham`, after a warning if its irrep clearly does not hold the lowest state."""
-    if lower := [rival for rival in rivals(ham, _NOTABLE) if rival.gap < -max(_NOTABLE, rival.error)]:
+    if lower := [rival for rival in rivals(ham, is_asked=False) if rival.gap < -max(_NOTABLE, rival.error)]:
         name = _name(ham, lower[0].irrep)
         warnings.warn(
             f"The reference has irrep {ham.sector.irrep_name}, but irrep {name} holds a state that is lower by an "
@@ -57,7 +61,7 @@ def warn_of_lower_irrep(ham: H) -> H:
 
 def lowest_reference(ham: Integrals) -> Tensor:
     """(2K,): the reference if its irrep holds the lowest state, and otherwise that state's leading determinant."""
-    found = rivals(ham, 0.0)
+    found = rivals(ham, is_asked=True)
     if not found:
         return ham.sector.reference
     best = found[0]
@@ -73,19 +77,23 @@ def lowest_reference(ham: Integrals) -> Tensor:
     return best.determinant if is_lower else ham.sector.reference
 
 
-def rivals(ham: Integrals, margin: float) -> list[Rival]:
-    """The irreps that may lie more than `margin` below the reference's, lowest first."""
+def rivals(ham: Integrals, is_asked: bool) -> list[Rival]:
+    """The irreps that may lie below the reference's, lowest first.
+
+    Unless the user asked, only those count that could earn a warning, and little work is spent on unlikely ones.
+    """
     if ham.sector.irreps is None or not _has_low_excitation(ham):
         return []
     small, kept, is_whole = frontier(ham)
-    sector = small.sector
+    sector, left_out = small.sector, 0.0 if is_whole else _LEFT_OUT
+    margin = 0.0 if is_asked else max(_NOTABLE, left_out)
     searches = {irrep: _Search(small, seeds) for irrep, seeds in _seeds(small).items()}
     own = searches.pop(sector.irrep)
     per_row = count_connections(sector.n_orbitals, sector.n_alpha, sector.n_beta) / len(set(sector.irreps or ()))
     sizes = sorted({min(size, max(_SIZES[1], int(_MOST_ELEMENTS / (1 + per_row)))) for size in _SIZES})
     found: list[Rival] = []
     with phase("comparing irreps") as advance:
-        for size in sizes:
+        for size, next_size in zip(sizes, [*sizes[1:], 0], strict=True):
             baseline, found = own.grow(size), []
             for search in searches.values():
                 advance(1)
@@ -94,11 +102,12 @@ def rivals(ham: Integrals, margin: float) -> list[Rival]:
                 found.append(Rival(gap, error, int(ham.sector.irrep_of(occ)), occ))
             # Those go on that may yet be the lowest.
             ceiling = min([-margin, *(rival.gap + rival.error for rival in found)])
-            is_left = [rival.gap - rival.error <= ceiling for rival in found]
+            share = 1.0 if is_asked or next_size * per_row < _CHEAP_ELEMENTS else _LIKELY
+            is_left = [rival.gap - share * rival.error <= ceiling for rival in found]
             searches, found = dict(compress(searches.items(), is_left)), list(compress(found, is_left))
             if _is_settled(found, margin, is_late=size >= _SIZES[-2]):
                 break
-    widened = [rival._replace(error=rival.error + _LEFT_OUT * (not is_whole)) for rival in found]
+    widened = [rival._replace(error=rival.error + left_out) for rival in found]
     return sorted(widened, key=lambda rival: round(rival.gap, 7))
 
 
@@ -129,7 +138,10 @@ def _seeds(ham: Integrals) -> dict[int, BitSet]:
         irreps = ham.sector.irrep_of(reached)
         lowest = {int(irrep): reached[irreps == irrep][: _SIZES[0]] for irrep in irreps.unique()}
         rows = torch.cat([block[:2] for block in lowest.values()])
-    return {irrep: BitSet(pack(block), 2 * size) for irrep, block in lowest.items()}
+    ceiling = ham.diagonal(lowest[ham.sector.irrep][:1]) + _UNCOUPLED_OUT_OF_REACH
+    return {
+        irrep: BitSet(pack(block), 2 * size) for irrep, block in lowest.items() if ham.diagonal(block[:1]) < ceiling
+    }
 
 
 class _Estimate(NamedTuple):

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from pyscf import fci, gto, lib, scf
+from pyscf.tools import fcidump
 
 import fanci_torch as ft
 from fanci_torch.hamiltonian.geometry import beryllium_insertion, chain, hydrogen_chain
@@ -55,7 +56,7 @@ def test_square_h4_warns_and_lowest_reaches_the_ground_state():
 def test_the_estimate_brackets_the_exact_gap(atoms, options):
     ham = molecule(atoms, irrep="A1" if len(atoms) == 3 else "Ag", **options)
     energies = np.array([lowest_energy(ham, irrep) for irrep in range(len(ham.sector.irrep_names))])
-    best = rivals(ham, 1e-3)[0]
+    best = rivals(ham, is_asked=False)[0]
     assert energies[best.irrep] == pytest.approx(energies.min(), abs=1e-6)
     assert abs(energies.min() - energies[ham.sector.irrep] - best.gap) < best.error + 1e-6 < -best.gap
 
@@ -87,3 +88,15 @@ def test_the_frontier_keeps_the_energies_of_its_determinants(method, monkeypatch
     occ = small.sector.reference.view(2, -1).roll(3, 1).flatten()
     excited = ham.diagonal(ham.sector.reference.index_copy(0, kept, occ)[None]) - ham.reference_energy
     assert float(small.diagonal(occ[None]) - small.reference_energy) == pytest.approx(float(excited), abs=1e-10)
+
+
+def test_a_mean_field_and_a_file_warn_too():
+    mf = scf.RHF(gto.M(atom=square(1), basis="sto-6g", symmetry="D2h", verbose=0)).run()
+    with pytest.warns(UserWarning, match="irrep=lowest"):
+        ham = ft.Hamiltonian.from_pyscf(mf)
+    fcidump.from_scf(mf, "square.fcidump", molpro_orbsym=True)
+    with pytest.warns(UserWarning, match="irrep=lowest"):
+        ft.Hamiltonian.from_fcidump("square.fcidump")
+    read = ft.Hamiltonian.from_fcidump("square.fcidump", irrep="lowest")
+    assert read.reference_energy == pytest.approx(ham.arranged(irrep="lowest").reference_energy)
+    assert read.sector.irrep != 0
