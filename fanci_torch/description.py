@@ -112,5 +112,5 @@ def same_description(left: Any, right: Any, ignoring: set[str]) -> bool:
         keys = left.keys() - ignoring
         return left.keys() == right.keys() and all(same_description(left[key], right[key], ignoring) for key in keys)
     if isinstance(left, torch.Tensor) or isinstance(right, torch.Tensor):
-        return type(left) is type(right) and left.tolist() == right.tolist()
+        return type(left) is type(right) and left.shape == right.shape and bool((left == right).all())
     return bool(left == right)

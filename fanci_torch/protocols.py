@@ -14,6 +14,7 @@ from fanci_torch.evaluation.protocols import (
     PerDeterminant,
     Planned,
     SamplesExactly,
+    Selective,
 )
 from fanci_torch.losses.base import HasClosedForm
 
@@ -31,5 +32,6 @@ __all__ = [
     "PerDeterminant",
     "Planned",
     "SamplesExactly",
+    "Selective",
     "holomorphic",
 ]

@@ -121,9 +121,9 @@ class Widening(ft.spaces.Course):
     def __init__(self, task, rank):
         super().__init__(task)
         self.rank = rank - 1
-        self.renew(0, 0.0)
+        self.renew(0, [])
 
-    def renew(self, step, energy):
+    def renew(self, step, states):
         self.rank += 1
         self.is_settled = self.rank == 4
         self.bind(self.task.ham, ft.spaces.Excitation(self.rank))

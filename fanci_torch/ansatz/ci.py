@@ -1,15 +1,20 @@
 """Configuration interaction."""
 
+from collections.abc import Sequence
+from typing import Any, Self
+
 import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.starts import noisy_parameter
 from fanci_torch.determinants.bits import pack
+from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.determinants.explicit import Explicit
 from fanci_torch.determinants.sector import Sector
-from fanci_torch.determinants.space import Space, members
-from fanci_torch.determinants.string_spaces import Full
-from fanci_torch.errors import InputError
+from fanci_torch.determinants.space import Space, can_be_listed, members
+from fanci_torch.determinants.string_spaces import Excitation, Full
+from fanci_torch.errors import InputError, require_real
 from fanci_torch.evaluation.amplitudes import overlaps
 from fanci_torch.evaluation.factored import Jacobian
 from fanci_torch.evaluation.jacobian import holomorphic
@@ -22,15 +27,21 @@ from fanci_torch.evaluation.protocols import (
     LeadingTerms,
     Linear,
     LinearBlock,
+    Selective,
+    projection_space,
 )
 from fanci_torch.memory import CPU
 
+# A larger space is listed only when all of it is needed.
+_LISTED_AT_ONCE = 1_000_000
 
-class CI(Ansatz, HasJacobian, Linear, HasLinearBlocks, HasLeadingTerms, Copies):
+
+class CI(Ansatz, HasJacobian, Linear, Selective, HasLinearBlocks, HasLeadingTerms, Copies):
     """f(m) = c_m for m in `space`, by default the full space.
 
     `coefficients` (n,) follow the rows of `space.occupations(sector)`. They start at the reference, or all
-    equal where the space does not hold it.
+    equal where the space does not hold it. Trained on a selection, the model keeps only that: `coefficients` then
+    follow `support.occupations(sector)`, and any other determinant has the overlap 0.
     """
 
     def __init__(self, sector: Sector, space: Space | None = None, noise: float = 0.0) -> None:
@@ -41,24 +52,68 @@ class CI(Ansatz, HasJacobian, Linear, HasLinearBlocks, HasLeadingTerms, Copies):
                 "For a selected or sampled space use ansatz=fci."
             )
         self._space = space or Full()
-        self._members = members(self._space, sector)
-        count, reference = len(self._members), self._members.find(pack(sector.reference[None]))
-        start = torch.arange(count, device=CPU) == reference
+        self._noise, reference, size = (
+            require_real("noise", noise, 0),
+            sector.reference[None],
+            self._space.estimate(sector),
+        )
+        is_put_off = size > _LISTED_AT_ONCE and bool(self._space.contains(sector, reference))
+        self.stored = BitSet(pack(reference), sector.n_spin_orbitals) if is_put_off else None
+        self._members = self.stored or members(self._space, sector)
+        count, start = len(self._members), self._members.find(pack(reference))
+        start = torch.arange(count, device=CPU) == start
         start = start if start.any() else torch.full((count,), count**-0.5, dtype=torch.float64, device=CPU)
-        self.coefficients = noisy_parameter(start, noise)
+        self.coefficients = noisy_parameter(start, noise * (not is_put_off))
+        # Until it is told to store less, such a model acts as if it held everything.
+        self._is_waiting = is_put_off and can_be_listed(self._space, sector)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "coefficients" and self.__dict__.get("_is_waiting"):
+            self.store(None)
+        return super().__getattr__(name)
+
+    @torch.no_grad()
+    def store(self, determinants: BitSet | None) -> None:
+        wanted = determinants or members(self._space, self.sector)
+        noise, self._is_waiting = self._noise * self._is_waiting, False
+        values = _padded(self.coefficients)[self._members.find(wanted.bits).to(self.coefficients.device)]
+        self.coefficients.data, self.coefficients.grad = (
+            values + noise * torch.randn_like(values) if noise else values,
+            None,
+        )
+        self.stored, self._members = determinants, wanted
+
+    def freeze(self, *names: str, where: Tensor | Sequence[bool] | None = None) -> Self:
+        if self._is_waiting:
+            self.store(None)
+        return super().freeze(*names, where=where)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.stored:
+            destination[f"{prefix}selection"] = self.stored.bits
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        if (bits := state.pop(f"{prefix}selection", None)) is not None:
+            self.store(BitSet(bits.cpu(), self.sector.n_spin_orbitals))
+        elif self.stored and f"{prefix}coefficients" in state:
+            self.store(None)
+        super()._load_from_state_dict(state, prefix, *args, **kwargs)
 
     def formula_support(self) -> Space:
         return self._space
 
     def plan(self, occ: Tensor) -> Tensor:
+        if self._is_waiting:
+            self.store(None)
         return self._members.find(pack(occ))
 
     def evaluate(self, plan: Tensor) -> Tensor:
-        return self.coefficients.gather(0, plan)
+        return _padded(self.coefficients)[plan] if self.stored else self.coefficients.gather(0, plan)
 
     def jacobian(self, plan: Tensor) -> Jacobian:
-        ones = self.coefficients.new_zeros((len(plan), len(self._members))).scatter_(1, plan[:, None], 1)
-        return holomorphic(self.coefficients, ones)
+        ones = self.coefficients.new_zeros((len(plan), 1 + len(self._members))).scatter_(1, 1 + plan[:, None], 1)
+        return holomorphic(self.coefficients, ones[:, 1:])
 
     def bytes_per_determinant(self) -> int:
         return 64
@@ -68,7 +123,13 @@ class CI(Ansatz, HasJacobian, Linear, HasLinearBlocks, HasLeadingTerms, Copies):
 
     @torch.no_grad()
     def copy_from(self, source: Model) -> bool:
-        """The part of any state within the space is also the best fit to it."""
+        """The part of any state within the space is also the best fit to it.
+
+        A model that does not hold all its space takes the determinants that fix the source.
+        """
+        if self.stored:
+            self.store(members(self._space & _weighty_part(source), self.sector))
+            self.training_cutoff = Explicit(self._members.occupations())
         values = overlaps(source, self._members.occupations())
         if values.any():
             self.coefficients.copy_(values)
@@ -77,12 +138,24 @@ class CI(Ansatz, HasJacobian, Linear, HasLinearBlocks, HasLeadingTerms, Copies):
     @torch.no_grad()
     def assign(self, occ: Tensor, values: Tensor) -> None:
         # Determinants that are not members land in a spare first place.
-        vector = values.new_zeros(1 + len(self._members)).scatter_(0, 1 + self.plan(occ), values)
+        places = 1 + self.plan(occ)
+        vector = values.new_zeros(1 + len(self._members)).scatter_(0, places, values)
         self.coefficients.copy_(vector[1:])
 
     def leading_terms(self) -> LeadingTerms:
-        occ = self._members.occupations()
-        return LeadingTerms(self.coefficients, occ, occ.new_ones(len(occ), dtype=torch.int8))
+        coefficients, occ = self.coefficients, self._members.occupations()
+        return LeadingTerms(coefficients, occ, occ.new_ones(len(occ), dtype=torch.int8))
 
     def projection_space(self) -> None:
         return None
+
+
+def _padded(coefficients: Tensor) -> Tensor:
+    """With a 0 at index -1, for the determinants that are not stored."""
+    return torch.cat([coefficients, coefficients.new_zeros(1)])
+
+
+def _weighty_part(source: Model) -> Space:
+    support = source.support
+    is_small = support.estimate(source.sector) <= 10 * _LISTED_AT_ONCE
+    return support if is_small else support & (projection_space(source) or Excitation(2))

@@ -24,13 +24,21 @@ _RESULT_KEYS = [
     "energy",
     "energy_error",
     "energy_pt2",
+    "energy_pt2_error",
     "energy_kind",
     "steps",
     "n_parameters",
     "n_determinants",
     "seconds",
 ]
-_FORMATS = {"energy": ".8f", "energy_pt2": ".8f", "energy_error": ".1e", "error_mha": ".4f", "seconds": ".2f"}
+_FORMATS = {
+    "energy": ".8f",
+    "energy_pt2": ".8f",
+    "energy_error": ".1e",
+    "energy_pt2_error": ".1e",
+    "error_mha": ".4f",
+    "seconds": ".2f",
+}
 
 
 def report(root: Path, swept: str | None = None, fci_limit: int = _FCI_LIMIT) -> None:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from decimal import Decimal
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -68,12 +69,21 @@ def _packed(space: Space, sector: Sector) -> Tensor:
     return pack(listed[sector.contains(listed)]) if listed.dtype == torch.bool else listed
 
 
+def can_be_listed(space: Space, sector: Sector, bytes_each: int = 0) -> bool:
+    """Whether the members fit in memory, with `bytes_each` for what is done with them."""
+    return space.estimate(sector) * (_bytes_to_list(sector) + bytes_each) <= host_memory()
+
+
+def _bytes_to_list(sector: Sector) -> int:
+    # Sorting holds about eight copies of the words.
+    return 64 * n_words(sector.n_spin_orbitals)
+
+
 def members(space: Space, sector: Sector) -> BitSet:
     """List a space, once it is known to fit."""
     size = space.estimate(sector)
-    # Sorting holds about eight copies of the words.
     require_memory(
-        size * 64 * n_words(sector.n_spin_orbitals),
+        size * _bytes_to_list(sector),
         f"Listing the {Decimal(size):.3g} determinants of {space}",
         smaller_job(sector),
     )
@@ -83,15 +93,21 @@ def members(space: Space, sector: Sector) -> BitSet:
     return found
 
 
-def smaller_job(sector: Sector) -> str:
-    """The way out of a job that is too large, with the most orbitals around the Fermi level whose full CI would fit."""
+def smaller_job(sector: Sector, orbitals: dict[str, Any] | None = None) -> str:
+    """The way out of a job that is too large.
+
+    For the record of a molecule's `orbitals`, it names the most of them around the Fermi level whose full CI would fit.
+    """
     advice = "Use space=selected, or a smaller space (space=excitation, space=cas)."
+    if not orbitals or "core" not in orbitals:
+        return advice
     closed = min(sector.n_alpha, sector.n_beta)
     for size in range(min(sector.n_orbitals - 1, 40), abs(sector.n_alpha - sector.n_beta) + 1, -1):
         core = max(closed - (size - abs(sector.n_alpha - sector.n_beta)) // 2, 0)
         count = math.comb(size, sector.n_alpha - core) * math.comb(size, sector.n_beta - core)
         if core + size <= sector.n_orbitals and _BYTES_PER_FULL_CI_DETERMINANT * count <= host_memory():
-            return f"{advice} Full CI would fit with system.frozen_core={core} system.active={size}."
+            frozen = len(orbitals["core"]) + core
+            return f"{advice} Full CI would fit with system.frozen_core={frozen} system.active={size}."
     return advice
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from fanci_torch.description import same_form
+from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.explicit import Explicit
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.space import Space, members
@@ -157,6 +158,28 @@ def is_linear(model: Model) -> bool:
 def assign(model: Model, occ: Tensor, values: Tensor) -> None:
     assert isinstance(model, Linear)
     model.assign(occ, values)
+
+
+class Selective(Model):
+    """Has a parameter for each determinant, and so keeps only those of a selection."""
+
+    # The determinants that it holds, or None for all of its formula's S.
+    stored: BitSet | None
+
+    @abstractmethod
+    def store(self, determinants: BitSet | None) -> None:
+        """Hold these, or all. Those that it held keep their values, and the others are 0."""
+
+
+def stored_by(model: Model) -> BitSet | None:
+    return model.stored if isinstance(model, Selective) else None
+
+
+def store(model: Model, determinants: BitSet | None) -> None:
+    """A model that is frozen, wholly or in part, stays as it is."""
+    is_free = not model.frozen_masks and all(tensor.requires_grad for tensor in model.parameters())
+    if isinstance(model, Selective) and is_free and determinants is not model.stored:
+        model.store(determinants)
 
 
 class SamplesExactly(Model):

@@ -17,6 +17,7 @@ from fanci_torch.evaluation.tangents import Tangents
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.integrals.action.block import Block
 from fanci_torch.integrals.action.choice import hamiltonian_block
+from fanci_torch.integrals.integrals import Integrals
 
 
 @dataclass
@@ -83,6 +84,10 @@ class Objective(ABC):
     def penalty(self) -> float:
         """How much of the evaluation's energy is not <H>."""
         return 0.0
+
+    def operator(self) -> Integrals:
+        """H with any penalty that is made of integrals: what determinants are selected by."""
+        return self.problem.ham
 
     def conclude(self) -> tuple[float, float] | None:
         """Called once training has ended. It may give a better total energy than the last step's, with its error."""

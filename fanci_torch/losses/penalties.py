@@ -11,6 +11,7 @@ from fanci_torch.evaluation.parameters import device_of, model_dtype
 from fanci_torch.integrals.action.block import Block
 from fanci_torch.integrals.action.choice import hamiltonian_block
 from fanci_torch.integrals.action.stored_block import square_matrix
+from fanci_torch.integrals.integrals import Integrals
 from fanci_torch.losses.base import Problem
 from fanci_torch.losses.states import State, as_model, matching
 from fanci_torch.orbitals.spin import excess_spin
@@ -48,6 +49,15 @@ class Penalised(Block):
             excess = self._spin_block.multiply(vectors, False) + self._spin.reference_energy * vectors
             product = product + self._spin_weight * excess
         return product
+
+    def operator(self) -> Integrals:
+        """H + μ (S² - |M|(|M| + 1))."""
+        ham, weight = self._problem.ham, self._spin_weight
+        if not weight:
+            return ham
+        one_body = [own + weight * spin for own, spin in zip(ham.one_body, self._spin.one_body, strict=True)]
+        two_body = [ham.two_body[0], ham.two_body[1] + weight * self._spin.two_body[1], ham.two_body[2]]
+        return Integrals(ham.sector, one_body, two_body, ham.core_energy + weight * self._spin.core_energy)
 
     def penalty_within(self, subset: BitSet) -> Tensor:
         """The dense matrix of the added terms among a few of the rows."""

@@ -15,6 +15,7 @@ from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import device_of
 from fanci_torch.evaluation.tangents import Tangents
 from fanci_torch.integrals.action.choice import excitation_energies
+from fanci_torch.integrals.integrals import Integrals
 from fanci_torch.losses.base import (
     Evaluation,
     Geometry,
@@ -146,6 +147,9 @@ class PenalisedEnergy(EnergyObjective):
     def __init__(self, problem: Problem, loss: Energy) -> None:
         super().__init__(problem)
         self.block = Penalised(problem, self.block, loss.spin_penalty, loss.orthogonal_to, loss.overlap_penalty)
+
+    def operator(self) -> Integrals:
+        return self.block.operator()
 
     @torch.no_grad()
     def penalty(self) -> float:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from fanci_torch.errors import IncompatibleError
 from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.protocols import stored_by
 from fanci_torch.losses.base import Evaluation, Loss, Objective
 from fanci_torch.memory import moved
 
@@ -99,6 +100,8 @@ class _Still(Stepper):
 class CarriesOn(Stepper):
     """A stepper whose memory stays useful when the space is renewed."""
 
+    remembers_parameters = True
+
     def rebind(self, objective: Objective) -> None:
         self.objective = objective
         self.measure()
@@ -144,7 +147,8 @@ class Optimizer(ABC):
 
     def carry_on(self, stepper: Stepper, objective: Objective, max_steps: int) -> Stepper:
         """Go on with a renewed space."""
-        if not isinstance(stepper, CarriesOn):
+        # A model that stores its selection now has other parameters.
+        if not isinstance(stepper, CarriesOn) or (stepper.remembers_parameters and stored_by(objective.problem.model)):
             return self.begin(objective, max_steps)
         stepper.rebind(objective)
         return stepper

@@ -2,17 +2,25 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
+from decimal import Decimal
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from fanci_torch.description import same_form
+from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.sector import Sector
-from fanci_torch.determinants.space import Space
+from fanci_torch.determinants.space import Space, members, smaller_job
 from fanci_torch.determinants.string_spaces import Full
 from fanci_torch.errors import IncompatibleError
 from fanci_torch.evaluation.model import Model
-from fanci_torch.evaluation.protocols import HasLeadingTerms, is_square, projection_space
+from fanci_torch.evaluation.protocols import HasLeadingTerms, is_square, projection_space, store, stored_by
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.losses.base import Loss, Objective, Problem, bind
+from fanci_torch.memory import require_memory
+
+# What a determinant takes to be listed, and to be multiplied by H.
+_LEAST_BYTES = 192
 
 
 class Task(NamedTuple):
@@ -23,10 +31,12 @@ class Task(NamedTuple):
     loss: Loss
     budget: int
     needs: type[Objective] | None
+    # How many states the optimizer seeks.
+    roots: int = 1
 
 
 class Course:
-    """A domain in one run. It holds the `objective`, and a domain that changes overrides the last three methods."""
+    """A domain in one run. It holds the `objective`, and a domain that changes overrides `renew`."""
 
     objective: Objective
     # False while `renew` may still change the space.
@@ -37,7 +47,7 @@ class Course:
 
     def bind(self, ham: Hamiltonian, space: Space, cutoff: Space | None = None, is_square: bool = False) -> None:
         """Take the loss on `space`. A variational model is cut off there, or at `cutoff`, so the energy is its own."""
-        model, _, loss, budget, needs = self.task
+        model, _, loss, budget, needs, _ = self.task
         model.training_cutoff = (cutoff or space) if loss.is_variational else Full()
         self.objective = bind(loss, Problem(model, ham, space, budget, is_square=is_square), needs)
 
@@ -46,13 +56,17 @@ class Course:
         problem = dataclasses.replace(self.objective.problem, ham=ham, earlier=self.objective)
         return bind(self.task.loss, problem, self.task.needs)
 
-    def is_due(self, step: int) -> bool:
+    def is_due(self, step: int, residual_norm: float) -> bool:
         """Whether to renew the space, although the model has not converged on it."""
         return False
 
-    def renew(self, step: int, energy: float) -> bool:
-        """Choose the space again for a model of E - E_ref = `energy`. True if there is then a new `objective`."""
+    def renew(self, step: int, states: list[tuple[Model, float]]) -> bool:
+        """Choose the space again for the model, or for each root, with its E - E_ref. True if the space changed."""
         return False
+
+    def rounds(self) -> list[tuple[BitSet, Tensor]]:
+        """The solved states on smaller spaces that led to this one, from which PT2 is extrapolated."""
+        return []
 
     def state(self) -> dict[str, Any] | None:
         """The tensors and plain values that resuming needs."""
@@ -69,6 +83,10 @@ class Domain(ABC):
     @abstractmethod
     def n_rows(self, sector: Sector) -> int:
         """About how many determinants a step works on."""
+
+    def prepare(self, model: Model, ham: Hamiltonian, loss: Loss, budget: int) -> None:
+        """Refuse what cannot work before anything is built, and let a model hold the determinants that it needs."""
+        store(model, None)
 
     @abstractmethod
     def begin(self, task: Task, saved: dict[str, Any] | None) -> Course:
@@ -94,6 +112,18 @@ class Listing(Domain):
 
     def n_rows(self, sector: Sector) -> int:
         return self.space.estimate(sector)
+
+    def prepare(self, model: Model, ham: Hamiltonian, loss: Loss, budget: int) -> None:
+        if stored_by(model):
+            whole, sector = model.formula_support(), model.sector
+            needed = self.space if loss.is_variational else whole
+            count, way_out = needed.estimate(sector), smaller_job(sector, ham.orbitals)
+            require_memory(
+                _LEAST_BYTES * count,
+                f"{model.display_name} on the {Decimal(count):.3g} determinants of {needed}",
+                way_out,
+            )
+            store(model, None if needed is whole else members(needed, sector))
 
     def begin(self, task: Task, saved: dict[str, Any] | None) -> Course:
         course = Course(task)

@@ -6,28 +6,38 @@ import torch
 from torch import Tensor
 
 from fanci_torch.determinants.bits import pack
-from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.determinants.bitset import BitSet, map_rows
+from fanci_torch.determinants.derived_spaces import flip_spins
 from fanci_torch.determinants.explicit import Explicit
 from fanci_torch.determinants.sector import Sector
-from fanci_torch.errors import require_int, require_real
+from fanci_torch.determinants.space import can_be_listed, members
+from fanci_torch.determinants.string_spaces import Excitation
+from fanci_torch.errors import TooLargeError, require_int, require_real
 from fanci_torch.evaluation.amplitudes import overlaps
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.protocols import Selective, is_linear, store, stored_by
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.integrals.action.choice import excitation_energies
-from fanci_torch.integrals.action.scattering import scatter
-from fanci_torch.memory import CPU
+from fanci_torch.integrals.action.choice import excitation_energies, spin_averaged_energies
+from fanci_torch.integrals.action.selecting import SMALLEST_GAP, best_outside
+from fanci_torch.integrals.action.sizes import largest_selection, selection_bytes
+from fanci_torch.integrals.integrals import Integrals
+from fanci_torch.losses.base import Loss
+from fanci_torch.memory import CPU, host_memory, require_memory
 from fanci_torch.spaces.course import Course, Domain, Task, require_reference
 
 _GROWTH, _FIRST_SIZE = 4, 250
-# A choice that changes by less than this share is final.
-_SETTLED = 0.02
-_SMALLEST_GAP = 0.1
+# A choice is final once it changes by less than this share, or gains less than this share of what it leaves out.
+_SETTLED, _SMALL_GAIN = 0.02, 0.03
+# A CI with this residual is within about a microhartree of its eigenvalue, which is enough to select from.
+_SOLVED = 1e-3
+_ROUNDS_KEPT, _SEEDS_FOR_A_ROOT = 2, 40
 
 
 class Selected(Domain):
     """At most `size` determinants, chosen again every `renew_every` steps until the choice settles.
 
     Each is ranked by its share of the energy: |ψ_m|² (H_mm - E) for a member, and |<n|H|ψ>|² / (H_nn - E) for a
-    determinant that H connects to the members, leaving out terms below `screen`.
+    determinant that H connects to the members, leaving out terms below `screen` at the least.
     """
 
     route = "selected determinants"
@@ -39,65 +49,161 @@ class Selected(Domain):
     def n_rows(self, sector: Sector) -> int:
         return self.size
 
+    def prepare(self, model: Model, ham: Hamiltonian, loss: Loss, budget: int) -> None:
+        require_reference(model, self)
+        size = min(self.size, model.formula_support().estimate(model.sector))
+        if (n_bytes := selection_bytes(ham, size, budget)) > host_memory():
+            fitting = largest_selection(ham, budget)
+            way_out = f"Use space.size={fitting} or less." if fitting else "Use fewer orbitals (system.active)."
+            require_memory(n_bytes, f"A selection of {size:,} determinants", way_out)
+        if not loss.is_variational and stored_by(model) and not can_be_listed(model.formula_support(), model.sector):
+            raise TooLargeError(
+                f"{loss} needs a coefficient for every determinant, and they do not fit.\nUse loss=energy."
+            )
+        if not loss.is_variational:
+            store(model, None)
+        elif isinstance(model, Selective) and model.stored:
+            model.store(model.stored)
+
     def begin(self, task: Task, saved: dict[str, Any] | None) -> Course:
-        require_reference(task.model, self)
-        return Selection(task, self, saved)
+        return Selection(task, self, saved or {})
 
     def __repr__(self) -> str:
         return f"Selected(size={self.size})"
 
 
 class Selection(Course):
-    """The current choice of one run. It starts from the reference and grows fourfold at each renewal."""
+    """The choice of one run. It starts from the reference, or from a CI's own start, and grows fourfold at a time."""
 
-    def __init__(self, task: Task, settings: Selected, saved: dict[str, Any] | None) -> None:
+    def __init__(self, task: Task, settings: Selected, saved: dict[str, Any]) -> None:
         super().__init__(task)
-        self._settings, model, ham = settings, task.model, task.ham
-        self._support, self._reference = model.formula_support(), pack(ham.sector.reference[None])
-        saved = saved or {}
-        self._members = BitSet(saved.get("members", self._reference), ham.sector.n_spin_orbitals)
+        self._settings, self._support, n_bits = settings, task.model.formula_support(), task.ham.sector.n_spin_orbitals
         self._renewed_at, self.is_settled = saved.get("renewed_at", 0), saved.get("is_settled", False)
-        if not saved:
-            self._members = self._choose(ham, torch.ones(1, dtype=torch.float64, device=CPU), 0.0)
-        self._bind_members(ham)
+        self._rounds = [(BitSet(bits, n_bits), values) for bits, values in saved.get("rounds", [])]
+        if saved:
+            self._bind_members(task.ham, BitSet(saved["members"], n_bits), stores=bool(stored_by(task.model)))
+        else:
+            self._bind_members(task.ham, self._first_members())
 
     def state(self) -> dict[str, Any]:
-        return {"members": self._members.bits, "renewed_at": self._renewed_at, "is_settled": self.is_settled}
+        rounds = [[rows.bits, values] for rows, values in self.rounds()]
+        return {
+            "members": self._members.bits,
+            "renewed_at": self._renewed_at,
+            "is_settled": self.is_settled,
+            "rounds": rounds,
+        }
 
-    def _bind_members(self, ham: Hamiltonian) -> None:
-        space = Explicit(self._members.occupations())
+    def rounds(self) -> list[tuple[BitSet, Tensor]]:
+        return self._rounds if self.objective.problem.ham is self.task.ham else []
+
+    def is_due(self, step: int, residual_norm: float) -> bool:
+        is_solved = self._is_solved_exactly and step > self._renewed_at + 1 and residual_norm < _SOLVED
+        return is_solved or step - self._renewed_at >= self._settings.renew_every
+
+    def renew(self, step: int, states: list[tuple[Model, float]]) -> bool:
+        before, ham = self._members, self.objective.problem.ham
+        values = torch.stack([self._normalised(model, before) for model, _ in states], dim=1)
+        operator, energies = (
+            self.objective.operator(),
+            torch.tensor([energy for _, energy in states], dtype=torch.float64, device=CPU),
+        )
+        size = self._next_size(len(before))
+        chosen, share_gained = self._choose(
+            operator, before, values, energies + ham.reference_energy - operator.reference_energy, size
+        )
+        n_new, has_grown = int((before.find(chosen.bits) < 0).sum()), len(chosen) > len(before) + 1
+        # The scores foretell the gain only for a model that is free to take any coefficient.
+        is_worthwhile = n_new > _SETTLED * len(chosen) and (share_gained > _SMALL_GAIN or not self._is_solved_exactly)
+        if not (has_grown or is_worthwhile or (n_new and len(chosen) > len(before) and len(before) + 1 < size)):
+            self.is_settled = True
+            return False
+        rounds = self._rounds
+        if has_grown and self._is_solved_exactly and not self.objective.is_penalised:
+            rounds = [*rounds, (before, values[:, 0].clone())][-_ROUNDS_KEPT:]
+        self._bind_members(ham, chosen)
+        self._rounds, self._renewed_at = rounds, step
+        return True
+
+    @property
+    def _is_solved_exactly(self) -> bool:
+        return self.task.loss.is_energy and is_linear(self.task.model) and self.objective.problem.ham is self.task.ham
+
+    def _bind_members(self, ham: Hamiltonian, chosen: BitSet, stores: bool = True) -> None:
+        space = Explicit(chosen.occupations())
         # The first selections are as truncated as CISD, and later ones follow whichever state they gave.
         space.is_truncated = True
-        self.bind(ham, space)
+        if stores and self.task.loss.is_variational:
+            store(self.task.model, chosen)
+        try:
+            self.bind(ham, space)
+        except TooLargeError as error:
+            cause, smaller = str(error).splitlines()[0], len(chosen) // _GROWTH
+            raise TooLargeError(f"{cause}\nUse a smaller selection, such as space.size={smaller}.") from error
+        self._members = chosen
 
-    def is_due(self, step: int) -> bool:
-        return step - self._renewed_at >= self._settings.renew_every
+    def _normalised(self, model: Model, rows: BitSet) -> Tensor:
+        values = overlaps(model, rows.occupations(), self.task.budget).cpu()
+        return values.to(torch.promote_types(values.dtype, torch.float64)) / values.norm()
 
-    def renew(self, step: int, energy: float) -> bool:
-        ham = self.objective.problem.ham
-        values = overlaps(self.task.model, self._members.occupations(), self.task.budget).cpu()
-        values = values.to(torch.promote_types(values.dtype, torch.float64))
-        chosen, self._renewed_at = self._choose(ham, values / values.norm(), energy), step
-        n_new = int((self._members.find(chosen.bits) < 0).sum())
-        self.is_settled = n_new <= _SETTLED * len(chosen) and (not n_new or len(chosen) == len(self._members))
-        if not self.is_settled:
-            self._members = chosen
-            self._bind_members(ham)
-        return not self.is_settled
+    def _next_size(self, count: int) -> int:
+        """The sizes are the last one over powers of four, so that no round is nearly as dear as the last."""
+        size = self._settings.size
+        while size > max(_FIRST_SIZE, _GROWTH * (count + 2)):
+            size = -(-size // _GROWTH)
+        return size
 
-    def _choose(self, ham: Hamiltonian, state: Tensor, energy: float) -> BitSet:
-        members, sector = self._members, ham.sector
-        size = min(self._settings.size, max(_FIRST_SIZE, _GROWTH * len(members)))
+    def _first_members(self) -> BitSet:
+        model, ham, loss, *_ = self.task
+        rows = BitSet(pack(ham.sector.reference[None]), ham.sector.n_spin_orbitals)
+        values, size = torch.ones(1, dtype=torch.float64, device=CPU), self._next_size(1)
+        if isinstance(model, Selective) and loss.is_variational:
+            held = model.stored or members(model.support, model.sector)
+            weights = self._normalised(model, held).abs()
+            if weights.count_nonzero() > 1:
+                return self._best(held.bits[weights > 0], weights[weights > 0], self._settings.size)[0]
+        if self.task.roots == 1 and not loss.holds_states:
+            return self._choose(ham, rows, values[:, None], values.new_zeros(1), size)[0]
+        # Other states start from other determinants, which H need not connect to the reference.
+        n_seeds = min(_SEEDS_FOR_A_ROOT * (self.task.roots + 1), self._settings.size)
+        near = Excitation(2 if Excitation(2).estimate(ham.sector) < 10**6 else 1)
+        near_rows = members(near & self._support, ham.sector)
+        seeds, _ = self._best(near_rows.bits, -spin_averaged_energies(ham, near_rows), n_seeds)
+        equal = values.expand(len(seeds), 1) / len(seeds) ** 0.5
+        return self._choose(ham, seeds, equal, values.new_zeros(1), self._next_size(len(seeds)), keeps_all=True)[0]
 
-        def gaps(determinants: BitSet) -> Tensor:
-            return (excitation_energies(ham, determinants) - energy).clamp(min=_SMALLEST_GAP)
+    def _choose(
+        self, ham: Integrals, rows: BitSet, values: Tensor, energies: Tensor, size: int, keeps_all: bool = False
+    ) -> tuple[BitSet, float]:
+        """The best for the states `values` (n, states), and their share of the energy that `rows` leave out."""
+        admits = None if self._support.is_full else lambda occ: self._support.admits(ham.sector, occ)
+        # Once the selection is full, few members are ever replaced at once.
+        count = size if 2 * len(rows) <= size else max(size - len(rows) // 2, min(size, _FIRST_SIZE))
+        outside = best_outside(ham, rows, values, energies, count, self.task.budget, self._settings.screen, admits)
+        gaps = (excitation_energies(ham, rows)[:, None] - energies).clamp(min=SMALLEST_GAP)
+        own = (values.abs().square() * gaps).sum(1)
+        chosen, is_chosen = self._best(
+            torch.cat([rows.bits, outside.bits]), torch.cat([own + keeps_all * 1e3, outside.scores]), size
+        )
+        gain = outside.scores[is_chosen[len(rows) :]].sum() - own[~is_chosen[: len(rows)]].sum()
+        return chosen, float(gain / -outside.second_order.sum().clamp(max=-1e-300))
 
-        bits, scores = members.bits, state.abs().square() * gaps(members)
-        scores[members.find(self._reference)] = torch.inf
-        for targets, sums in scatter(ham, members, state, self.task.budget, self._settings.screen):
-            is_new = (members.find(targets.bits) < 0) & targets.map(lambda occ: self._support.admits(sector, occ))
-            bits = torch.cat([bits, targets.bits[is_new]])
-            scores = torch.cat([scores, (sums.abs().square() / gaps(targets))[is_new]])
-            best = scores.argsort(descending=True, stable=True)[:size]
-            bits, scores = bits[best], scores[best]
-        return BitSet(bits, members.n_bits)
+    def _best(self, bits: Tensor, scores: Tensor, size: int) -> tuple[BitSet, Tensor]:
+        """The reference and the highest scores, at most `size` with their spin-flipped images; and which those are."""
+        sector = self.task.ham.sector
+        n_bits, reference = sector.n_spin_orbitals, pack(sector.reference[None])
+        listed, scores = torch.cat([reference, bits]), torch.cat([scores.new_full((1,), torch.inf), scores])
+
+        def image(occ: Tensor) -> Tensor:
+            flipped = flip_spins(occ)
+            return pack(torch.where(self._support.contains(sector, flipped)[:, None], flipped, occ))
+
+        images = map_rows(listed, n_bits, image) if sector.n_alpha == sector.n_beta else listed
+        both, place = BitSet.with_inverse(torch.cat([listed, images]), n_bits)
+        first, second = place.view(2, -1).aminmax(dim=0)
+        # A determinant and its image go by the first of the two, with the higher of their scores.
+        merit = scores.new_full((len(both),), -torch.inf).scatter_reduce_(0, first, scores, "amax")
+        width = first.new_zeros(len(both)).scatter_(0, first, 1 + (first != second))
+        order = merit.argsort(descending=True, stable=True)
+        fits = torch.zeros_like(width, dtype=torch.bool).scatter_(0, order, width[order].cumsum(0) <= size)[first]
+        return BitSet(torch.cat([reference, listed[fits], images[fits]]), n_bits), fits[1:]

@@ -20,7 +20,7 @@ from fanci_torch.storage.record import Recorded, record
 from fanci_torch.storage.result import Result
 
 FORMAT = "fanci-torch"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def checkpoint_contents(result: Result, config: Mapping[str, Any], training: dict[str, Any] | None) -> dict[str, Any]:
@@ -103,7 +103,7 @@ def _restore(contents: dict[str, Any], model: Ansatz | None) -> Ansatz:
     if not isinstance(model, Ansatz):
         raise TypeError(f"it describes a {type(model).__name__}")
     for name, tensor in model.state_dict(keep_vars=True).items():
-        tensor.data = tensor.data.to(contents["state"][name].dtype)
+        tensor.data = tensor.data.to(contents["state"].get(name, tensor).dtype)
     model.load_state_dict(contents["state"])
     for name, first_name in contents["tied"].items():
         owner, _, attribute = name.rpartition(".")
@@ -140,7 +140,7 @@ def _read(file: Path) -> dict[str, Any]:
             f"{file} has format version {contents.get('format_version')}, and this release reads versions up to "
             f"{FORMAT_VERSION}.\nUpgrade fanci-torch."
         )
-    # Version 1 lacks these, and is otherwise the same.
+    # Version 1 lacks these. Version 3 only adds to version 2.
     return {"hamiltonian": None, "equations": None, "training": None} | contents
 
 

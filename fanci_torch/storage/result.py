@@ -29,6 +29,9 @@ class Result:
     energy_kind: str
     energy_error: float | None = None
     energy_pt2: float | None = None
+    energy_pt2_error: float | None = None
+    energy_extrapolated: float | None = None
+    rounds: list[dict[str, Any]] | None = None
     root_energies: list[float] | None = None
     reference_energy: float
     converged: bool

@@ -1,17 +1,19 @@
 """The space, loss and optimizer of a run: what was asked for, and what suits the ansatz for the rest."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.seniority import Seniority
-from fanci_torch.determinants.space import Space
+from fanci_torch.determinants.space import Space, can_be_listed
 from fanci_torch.determinants.string_spaces import Excitation, Full
 from fanci_torch.errors import IncompatibleError, require_choice
 from fanci_torch.evaluation.parameters import RealParameters, model_dtype
-from fanci_torch.evaluation.protocols import is_linear, jacobian_cost, projection_space
+from fanci_torch.evaluation.protocols import Selective, is_linear, jacobian_cost, projection_space, store
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.losses import Energy, Residual, Variance
-from fanci_torch.losses.base import Loss
+from fanci_torch.losses.base import HasClosedForm, Loss, Problem
 from fanci_torch.optim import DIIS, LBFGS, SR, Continuation, Davidson, GaussNewton, Sweep, Torch
 from fanci_torch.optim.base import Optimizer
 from fanci_torch.spaces.course import Domain, Listing
@@ -39,6 +41,8 @@ _OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
 # Gauss-Newton is the default up to this many operations in a step. L-BFGS is slow on a squared residual,
 # whose condition number is squared too, and soon overtakes it on the energy.
 _LEAST_SQUARES_FLOPS, _ENERGY_FLOPS = 5e10, 5e8
+# About the least that a listed determinant takes in H's product, in a plan and in an optimizer.
+_BYTES_TO_TRAIN = 1000
 
 
 class Choices(NamedTuple):
@@ -47,7 +51,7 @@ class Choices(NamedTuple):
     optimizer: Optimizer
 
 
-def choose(model: Ansatz, space: Any, loss: Any, optimizer: Any, budget: int) -> Choices:
+def choose(model: Ansatz, ham: Hamiltonian, space: Any, loss: Any, optimizer: Any, budget: int) -> Choices:
     """Fill in what is None, and refuse a pairing that cannot work."""
     space, loss = _named("space", space, Space | Domain, _SPACES), _named("loss", loss, Loss, _LOSSES)
     if callable(optimizer):
@@ -59,11 +63,42 @@ def choose(model: Ansatz, space: Any, loss: Any, optimizer: Any, budget: int) ->
         wanted = (optimizer and optimizer.solves) or ("equations" if is_projected else "energy")
         loss = Residual() if wanted == "equations" and (not isinstance(space, Domain) or space.is_fixed) else Energy()
     domain = space if isinstance(space, Domain) else Listing(model, loss, space)
+    if space is None and _is_better_selected(model, ham, loss, budget):
+        domain = Selected()
+        warnings.warn(
+            f"{model.display_name} has too many determinants to list, so {domain.size} are selected. "
+            "space=selected with space.size sets their number.",
+            stacklevel=4,
+        )
+    # A part sees other determinants than the whole does, so it holds all its space, or the selection that it came with.
+    for part in model.modules():
+        if part is not model and isinstance(part, Selective) and part.training_cutoff.is_full:
+            store(part, None)
+    domain.prepare(model, ham, loss, budget)
     if optimizer is None:
         by_diis = is_projected and domain.is_square and loss.is_projection and not loss.holds_states
         optimizer = DIIS() if by_diis else _default_optimizer(model, domain, loss, budget)
     _check(model, domain, loss, optimizer)
     return Choices(domain, loss, optimizer)
+
+
+def _is_better_selected(model: Ansatz, ham: Hamiltonian, loss: Loss, budget: int) -> bool:
+    """A CI with no space given is meant to be exact, and a closed form lists nothing."""
+    support = model.formula_support()
+    if not loss.is_variational or is_linear(model) or can_be_listed(support, model.sector, _BYTES_TO_TRAIN):
+        return False
+    if isinstance(model, HasClosedForm) and model.closed_form(loss, Problem(model, ham, support, budget)):
+        return False
+    return bool(support.contains(model.sector, model.sector.reference[None])) and _reference_leads(ham)
+
+
+def _reference_leads(ham: Hamiltonian) -> bool:
+    """As in canonical or natural orbitals. Among localised ones or sites, no few determinants hold the weight."""
+    reference, fock = ham.sector.reference.view(2, -1), ham.fock_matrices()
+    levels, moves = fock.diagonal(dim1=1, dim2=2), reference[:, :, None] > reference[:, None, :]
+    is_weak = fock.abs() <= 0.25 * (levels[:, :, None] - levels[:, None, :]).abs() + 0.05
+    n_open = int((reference[0] != reference[1]).sum())
+    return n_open <= abs(ham.sector.n_alpha - ham.sector.n_beta) + 2 and bool(is_weak[moves].all())
 
 
 def _check(model: Ansatz, domain: Domain, loss: Loss, optimizer: Optimizer) -> None:

@@ -82,7 +82,7 @@ class Loop:
             self._is_between_steps = False
             if not course.is_settled and not stop_wanted:
                 has_time = self._stopping.share_used(step.step, seconds) < _RENEWAL_SHARE
-                if has_time and (verdict or course.is_due(step.step)) and self._renew():
+                if has_time and (verdict or course.is_due(step.step, step.residual_norm)) and self._renew():
                     verdict = None
                 elif verdict and verdict.converged and not course.is_settled:
                     verdict = Verdict(False, "it ran short of steps or time before the selection settled")
@@ -99,7 +99,8 @@ class Loop:
 
     def _renew(self) -> bool:
         self.stepper.write_back()
-        if not self._course.renew(self.history[-1].step, self.stepper.report.energy):
+        states = self.stepper.roots() or [(self._course.task.model, self.stepper.report.energy)]
+        if not self._course.renew(self.history[-1].step, states):
             return False
         objective = self._course.objective
         self.stepper = self._optimizer.carry_on(self.stepper, objective, self._stopping.max_steps)

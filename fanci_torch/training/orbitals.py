@@ -96,7 +96,7 @@ class _Point(NamedTuple):
 
 
 class _Stepper(CarriesOn):
-    searches, can_diverge = True, False
+    searches, can_diverge, remembers_parameters = True, False, False
 
     def __init__(self, settings: WithOrbitals) -> None:
         self._settings, self._course, self.objective = settings, settings.course, settings.course.objective

@@ -42,12 +42,13 @@ class Progress:
 
     def end(self, result: Result) -> None:
         status = "converged" if result.converged else "NOT CONVERGED"
-        error = "" if result.energy_error is None else f" +- {result.energy_error:.1e}"
+        error, pt2_error = ("" if e is None else f" +- {e:.1e}" for e in (result.energy_error, result.energy_pt2_error))
         size = f"{result.n_parameters:,} parameters, {result.n_determinants:,} determinants"
         rows = {
             "status": f"{status} after {result.steps} steps: {result.stop_reason}",
             "energy": f"{result.energy:.10f}{error} Ha ({_KINDS[result.energy_kind]})",
-            **({} if result.energy_pt2 is None else {"with PT2": f"{result.energy_pt2:.10f} Ha"}),
+            **({} if result.energy_pt2 is None else {"with PT2": f"{result.energy_pt2:.10f}{pt2_error} Ha"}),
+            **({} if result.energy_extrapolated is None else {"to zero PT2": f"{result.energy_extrapolated:.6f} Ha"}),
             **(
                 {"roots": "  ".join(f"{energy:.10f}" for energy in result.root_energies)}
                 if result.root_energies

@@ -18,10 +18,11 @@ import torch
 from fanci_torch.errors import InputError, RunExistsError, WriteError
 from fanci_torch.files import write_whole
 from fanci_torch.storage.checkpoint import checkpoint_contents, checkpoint_file
-from fanci_torch.storage.convergence_plot import plot_convergence
+from fanci_torch.storage.convergence_plot import plot_convergence, plot_extrapolation
 from fanci_torch.storage.result import Result, Step
 from fanci_torch.training.loop import Loop
 
+_OF_THE_LOWEST = ("energy_pt2", "energy_pt2_error", "energy_extrapolated", "rounds")
 Location = str | os.PathLike[str]
 
 
@@ -79,9 +80,12 @@ class RunDirectory:
             self._write_roots(result)
             write_whole(self._path / "result.json", json.dumps(result.to_dict(), indent=2).encode() + b"\n")
             self._log(result.history)
-            picture = io.BytesIO()
-            plot_convergence(result).savefig(picture, format="png", dpi=110)
-            write_whole(self._path / "convergence.png", picture.getbuffer())
+            for name, plot in [
+                ("convergence", plot_convergence),
+                *[("extrapolation", plot_extrapolation)] * bool(result.rounds),
+            ]:
+                plot(result).savefig(picture := io.BytesIO(), format="png", dpi=110)
+                write_whole(self._path / f"{name}.png", picture.getvalue())
         except OSError as error:
             cause = str(error).splitlines()[0]
             raise WriteError(
@@ -99,7 +103,7 @@ class RunDirectory:
     def _write_checkpoints(self, result: Result, state: dict[str, Any]) -> None:
         write_whole(self._path / "checkpoint.pt", self._serialised(result, state))
         # Whatever an earlier run left no longer belongs to the checkpoint.
-        for stale in [self._path / "result.json", *self._path.glob("root_*.pt")]:
+        for stale in [self._path / "result.json", self._path / "extrapolation.png", *self._path.glob("root_*.pt")]:
             stale.unlink(missing_ok=True)
         brief: dict[str, Any] = {key: state[key] for key in ("history", "course") if key in state}
         if self._loop.is_at_best:
@@ -112,7 +116,7 @@ class RunDirectory:
 
     def _write_roots(self, result: Result) -> None:
         for index, (model, energy) in enumerate(zip(result.roots, result.root_energies or [], strict=True)):
-            root = dataclasses.replace(result, model=model, energy=energy, energy_pt2=None)
+            root = dataclasses.replace(result, model=model, energy=energy, **dict.fromkeys(_OF_THE_LOWEST))
             write_whole(self._path / f"root_{index}.pt", self._serialised(root, None))
 
     def _serialised(self, result: Result, state: dict[str, Any] | None) -> memoryview:

@@ -5,8 +5,10 @@ from typing import NamedTuple, cast
 from torch import Tensor
 
 from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.space import Space
 from fanci_torch.evaluation.parameters import count_real
+from fanci_torch.evaluation.protocols import store, stored_by
 from fanci_torch.losses.base import Objective
 from fanci_torch.optim.stopping import Verdict
 from fanci_torch.storage.result import Result, Step
@@ -17,6 +19,7 @@ class Snapshot(NamedTuple):
     parameters: list[Tensor]
     objective: Objective
     cutoff: Space
+    stored: BitSet | None
     # What makes one step better than another: the loss, with an allowance for a sample's luck.
     score: float
 
@@ -28,10 +31,12 @@ class Snapshot(NamedTuple):
             parameters,
             objective,
             objective.problem.model.training_cutoff,
+            stored_by(objective.problem.model),
             step.loss + 2 * (step.energy_error or 0),
         )
 
     def set_parameters(self) -> None:
+        store(self.objective.problem.model, self.stored)
         for tensor, values in zip(self.objective.parameters.tensors, self.parameters, strict=True):
             tensor.data.copy_(values)
 

@@ -102,7 +102,9 @@ def _run(
     checkpoint = None if output.resume is None else Checkpoint(output.resume)
     ham = resumed_hamiltonian(checkpoint, ham) if checkpoint else ham
     _check_sectors(model, ham)
-    domain, loss, optimizer = choices = choose(model, method.space, method.loss, method.optimizer, resources.budget)
+    domain, loss, optimizer = choices = choose(
+        model, ham, method.space, method.loss, method.optimizer, resources.budget
+    )
     ham = free_to_rotate(model, ham, choices, resources.dtype) if method.optimize_orbitals else ham
     own_limit = _ORBITAL_STEPS if method.optimize_orbitals else optimizer.default_max_steps
     max_steps = own_limit if limits.max_steps is None else limits.max_steps
@@ -118,7 +120,9 @@ def _run(
     settings |= {"precision": str(precision), "optimize_orbitals": str(method.optimize_orbitals)}
     saved = resume_model(checkpoint, model, settings) if checkpoint else {}
     device, display = distributed.join(resources.device), Progress(output.progress and not distributed.rank())
-    task = Task(model, ham, loss, resources.budget, optimizer.needs if method.route == "auto" else None)
+    task = Task(
+        model, ham, loss, resources.budget, optimizer.needs if method.route == "auto" else None, optimizer.roots
+    )
 
     with seeded(resources.seed, device), torch.enable_grad(), contextlib.ExitStack() as cleanup:
         display.begin(ham, model, domain, loss, f"{optimizer}" + ", with the orbitals" * method.optimize_orbitals)

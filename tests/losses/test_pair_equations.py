@@ -17,7 +17,7 @@ from fanci_torch.training.choices import choose
 
 
 def bound(model, ham, loss=None, optimizer=None):
-    choices = choose(model, None, loss, optimizer, 2**30)
+    choices = choose(model, ham, None, loss, optimizer, 2**30)
     return choices.domain.begin(Task(model, ham, choices.loss, 2**30, choices.optimizer.needs), None).objective
 
 

@@ -52,7 +52,7 @@ def hamiltonian_block(
     else:
         # Only what surely cannot fit is refused here. Once it is listed, a sample of its rows tells more.
         n_bytes = truncated_block_bytes(ham, n_rows) // 4
-    require_memory(n_bytes, f"The Hamiltonian on {space} with {sector}", smaller_job(sector))
+    require_memory(n_bytes, f"The Hamiltonian on {space} with {sector}", smaller_job(sector, ham.orbitals))
     rows = members(space, sector)
     if paired:
         return PairBlock(ham, rows, support is not None, device, real, budget)

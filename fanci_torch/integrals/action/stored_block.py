@@ -136,7 +136,9 @@ def _are_few(ham: Integrals, rows: BitSet, paired: bool = False) -> bool:
 
 
 def _require_room(ham: Integrals, rows: BitSet, n_bytes: int, device: torch.device = CPU) -> None:
-    require_memory(n_bytes, f"The Hamiltonian on {len(rows)} determinants", smaller_job(ham.sector), device)
+    require_memory(
+        n_bytes, f"The Hamiltonian on {len(rows)} determinants", smaller_job(ham.sector, ham.orbitals), device
+    )
 
 
 def _matrix_of(
