@@ -1,7 +1,7 @@
 """Runs the examples of each page in order, in one directory and one namespace.
 
 A block whose first line is a comment with a file name is written to that file. Runs are cut to one step,
-unless they name a directory for later use, and ranges to two points.
+unless they name a directory for later use, ranges to two points, and selections to 100 determinants.
 """
 
 import os
@@ -23,6 +23,7 @@ def run_command(line, command):
     line = re.sub(
         r"range\(([\d.]+),[\d.]+,([\d.]+)\)", lambda found: f"{found[1]},{float(found[1]) + float(found[2])}", line
     )
+    line = line.replace("space.size=100000", "space.size=100")
     program, *arguments = shlex.split(line.replace("n_trials=20", "n_trials=2"), comments=True)
     if "/" in program:
         assert os.access(ROOT / program, os.X_OK)

@@ -4,7 +4,6 @@ import dataclasses
 import time
 from typing import Any
 
-import numpy as np
 import torch
 
 from fanci_torch import distributed
@@ -31,21 +30,18 @@ def with_pt2(result: Result, course: Course, deadline: float | None = None) -> R
         problem.ham, listed.determinants, values, problem.budget, product, problem.space.is_full, deadline=deadline
     )
     result = dataclasses.replace(result, energy_pt2=last.energy + last.correction, energy_pt2_error=last.error)
-    rounds = []
+    found = {}
     for rows, state in course.rounds():
         [is_late] = distributed.largest([deadline is not None and time.monotonic() > deadline])
         if is_late:
             return result
-        rounds.append(
-            _round(
-                len(rows),
-                epstein_nesbet(problem.ham, rows, state, problem.budget, tolerance=_ROUND_TOLERANCE, deadline=deadline),
-            )
+        found[len(rows)] = epstein_nesbet(
+            problem.ham, rows, state, problem.budget, tolerance=_ROUND_TOLERANCE, deadline=deadline
         )
-    if not rounds:
+    if not found:
         return result
-    rounds.append(_round(len(values), last))
-    return dataclasses.replace(result, rounds=rounds, energy_extrapolated=_extrapolated(rounds))
+    rounds = [_round(*entry) for entry in [*found.items(), (len(values), last)]]
+    return dataclasses.replace(result, rounds=rounds, energy_extrapolated=_extrapolated(found[max(found)], last))
 
 
 def _round(count: int, found: Corrected) -> dict[str, Any]:
@@ -53,14 +49,9 @@ def _round(count: int, found: Corrected) -> dict[str, Any]:
     return {"n_determinants": count, "energy": found.energy, "energy_pt2": total, "energy_pt2_error": found.error}
 
 
-def _extrapolated(rounds: list[dict[str, Any]]) -> float:
-    """Where the line through the totals meets a correction of 0. A round weighs by 1 / its correction²."""
-    totals = np.array([entry["energy_pt2"] for entry in rounds])
-    corrections = totals - [entry["energy"] for entry in rounds]
-    if abs(corrections[-1]) < 1e-10:
-        return float(totals[-1])
-    weights = 1 / np.maximum(abs(corrections), 1e-10)
-    line = np.linalg.lstsq(
-        np.stack([weights, weights * corrections], axis=1), weights * (totals - totals[-1]), rcond=None
-    )[0]
-    return float(totals[-1] + line[0])
+def _extrapolated(far: Corrected, near: Corrected) -> float:
+    """Where the line through two rounds' totals meets a correction of 0. Earlier rounds lie on its curved part."""
+    total = near.energy + near.correction
+    if abs(near.correction) >= abs(far.correction):
+        return total
+    return total - near.correction * (far.energy + far.correction - total) / (far.correction - near.correction)

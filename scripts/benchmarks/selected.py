@@ -1,0 +1,39 @@
+"""Selected spaces at research size."""
+
+from functools import partial
+
+import fanci_torch as ft
+from benchmarks import ours, peers
+from benchmarks.system import Case, Side, System
+from fanci_torch.hamiltonian.geometry import chain
+
+_WATER = [
+    ("O", (0, 0, -0.004762593)),
+    ("H", (0, 0.80184232855, -0.56034446694)),
+    ("H", (0, -0.80184232855, -0.56034446694)),
+]
+_N2 = System(chain("NN", 1.12079733), "cc-pvdz")
+_N2_VALENCE = System(_N2.atoms, _N2.basis, frozen_core=2)
+_COMMAND = "system=n2 system.r=1.12079733 system.basis=cc-pvdz system.frozen_core=2 space=selected trainer.pt2=true"
+LI2O = System([("O", (2.866, -0.25, 0)), ("Li", (3.732, 0.25, 0)), ("Li", (2, 0.25, 0))], "sto-3g")
+
+
+def _ci(size: int, pt2: bool = False, is_slow: bool = True) -> Side:
+    return Side(f"fci, size={size}", ours.trained(ft.ansatz.CI, space=ft.spaces.Selected(size), pt2=pt2), is_slow)
+
+
+def _heat_bath(*thresholds: float, is_slow: bool = False) -> Side:
+    return Side("PyCI heat bath", partial(peers.pyci_heat_bath, thresholds=thresholds), is_slow)
+
+
+_WHOLE_PROCESS = ours.process("-m", "fanci_torch", *_COMMAND.split(), "ansatz=fci", "space.size=100000")
+_BACKFLOW = ours.preset(*_COMMAND.split(), "ansatz=backflow", "space.size=60000", "trainer.max_seconds=880")
+SELECTED = {
+    "selected_n2_command": Case(System([], ""), [Side("fanci", _WHOLE_PROCESS, is_slow=True)]),
+    "selected_n2": Case(_N2_VALENCE, [_ci(60_000, is_slow=False), _heat_bath(3e-3, 1e-3, 5e-4, 3e-4, is_slow=True)]),
+    "selected_ci_li2o": Case(LI2O, [_ci(4000, is_slow=False), _heat_bath(5e-4)]),
+    "selected_h2o": Case(System(_WATER, "cc-pvdz"), [_ci(100_000, pt2=True)]),
+    "selected_c2": Case(System(chain("CC", 1.24253), "cc-pvdz"), [_ci(200_000, pt2=True)]),
+    "growth_selected": Case(_N2, [_ci(100_000), _ci(1_000_000)]),
+    "selected_backflow_n2": Case(System([], ""), [Side("backflow", _BACKFLOW, is_slow=True)]),
+}
