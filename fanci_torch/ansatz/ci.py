@@ -93,12 +93,12 @@ class CI(Ansatz, HasJacobian, Linear, Selective, HasLinearBlocks, HasLeadingTerm
         if self.stored:
             destination[f"{prefix}selection"] = self.stored.bits
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
-        if (bits := state.pop(f"{prefix}selection", None)) is not None:
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        if (bits := state_dict.pop(f"{prefix}selection", None)) is not None:
             self.store(BitSet(bits.cpu(), self.sector.n_spin_orbitals))
-        elif self.stored and f"{prefix}coefficients" in state:
+        elif self.stored and f"{prefix}coefficients" in state_dict:
             self.store(None)
-        super()._load_from_state_dict(state, prefix, *args, **kwargs)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def formula_support(self) -> Space:
         return self._space

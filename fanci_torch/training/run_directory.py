@@ -22,7 +22,7 @@ from fanci_torch.storage.convergence_plot import plot_convergence, plot_extrapol
 from fanci_torch.storage.result import Result, Step
 from fanci_torch.training.loop import Loop
 
-_OF_THE_LOWEST = ("energy_pt2", "energy_pt2_error", "energy_extrapolated", "rounds")
+_NO_PT2: dict[str, Any] = dict.fromkeys(["energy_pt2", "energy_pt2_error", "energy_extrapolated", "rounds"])
 Location = str | os.PathLike[str]
 
 
@@ -116,7 +116,7 @@ class RunDirectory:
 
     def _write_roots(self, result: Result) -> None:
         for index, (model, energy) in enumerate(zip(result.roots, result.root_energies or [], strict=True)):
-            root = dataclasses.replace(result, model=model, energy=energy, **dict.fromkeys(_OF_THE_LOWEST))
+            root = dataclasses.replace(result, model=model, energy=energy, **_NO_PT2)
             write_whole(self._path / f"root_{index}.pt", self._serialised(root, None))
 
     def _serialised(self, result: Result, state: dict[str, Any] | None) -> memoryview:

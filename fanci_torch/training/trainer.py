@@ -100,7 +100,7 @@ def _run(
 ) -> Result:
     started = time.perf_counter()
     checkpoint = None if output.resume is None else Checkpoint(output.resume)
-    ham = resumed_hamiltonian(checkpoint, ham) if checkpoint else ham
+    ham = resumed_hamiltonian(checkpoint, ham, model) if checkpoint else ham
     _check_sectors(model, ham)
     domain, loss, optimizer = choices = choose(
         model, ham, method.space, method.loss, method.optimizer, resources.budget

@@ -68,6 +68,8 @@ def _print_case(name: str, answers: list[Answer | str]) -> None:
             cells[3] = f"{answer['energy']:.4f} ± {answer['energy_error']:.4f}"
         if answer.get("energy_pt2"):
             cells[3] += f"; with PT2 {answer['energy_pt2']:.6f}"
+        if answer.get("energy_pt2_error"):
+            cells[3] += f" ± {answer['energy_pt2_error']:.6f}"
         _row([name * (answer is ours), side.name + " (not converged)" * (not answer.get("converged", True)), *cells])
 
 

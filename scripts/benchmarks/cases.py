@@ -2,34 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import fanci_torch as ft
 from benchmarks import ours, peers, rbm
 from benchmarks.ours import preset, trained
-from benchmarks.system import System, Timed, hydrogen, water
+from benchmarks.selected import LI2O, SELECTED
+from benchmarks.system import Case, Side, System, hydrogen, water
 from fanci_torch.hamiltonian.geometry import chain
 
 A = ft.ansatz
-
-
-class Side(NamedTuple):
-    name: str
-    prepare: Callable[[System], Timed]
-    # Run only once.
-    is_slow: bool = False
-    is_seeded: bool = False
-    # In place of the case's.
-    system: System | None = None
-
-
-class Case(NamedTuple):
-    """The first side is ours; the others are what it is measured against."""
-
-    system: System
-    sides: list[Side]
-    # A multiple of the usual number of runs, for a figure that the machine's drift would blur.
-    rounds: int = 1
 
 
 def _diatomic(symbol: str, r: float, basis: str) -> System:
@@ -61,7 +43,7 @@ def _selected_growth(make_model: Callable[[ft.Sector], ft.Ansatz], **options: An
     """The same number of steps and renewals at both sizes."""
     spaces = [ft.spaces.Selected(size, renew_every=2) for size in (2000, 20000)]
     return Case(
-        _LI2O,
+        LI2O,
         [
             Side(f"size={space.size}", trained(make_model, space=space, max_steps=16, **options), is_slow=True)
             for space in spaces
@@ -73,7 +55,6 @@ _FCI = Side("PySCF FCI", peers.pyscf_fci)
 _NONE = System([], "")
 _C2, _N2_STRETCHED = _diatomic("C", 1.26, "sto-3g"), _diatomic("N", 2.0, "sto-3g")
 _N2 = {basis: _diatomic("N", 1.0977, basis) for basis in ("sto-3g", "cc-pvdz", "cc-pvtz")}
-_LI2O = System([("O", (2.866, -0.25, 0)), ("Li", (3.732, 0.25, 0)), ("Li", (2, 0.25, 0))], "sto-3g")
 _HUBBARD = "system=hubbard system.nx=4 system.ny=4 system.periodic=true system.orbitals=site space=sampled"
 _NEON = ["system=ne", "system.cart=true", "trainer.optimize_orbitals=true"]
 _AP1ROG = [Side("ap1rog", trained(A.AP1roG)), Side("PyCI", peers.pyci_ap1rog)]
@@ -104,7 +85,7 @@ AGAINST_PEERS = {
             Side("rbm in D2h", partial(rbm.our_step, symmetry=True)),
         ],
     ),
-    "rbm_local_li2o": Case(_LI2O, [Side("rbm", rbm.our_local_energies), Side("NetKet", rbm.netket_local_energies)]),
+    "rbm_local_li2o": Case(LI2O, [Side("rbm", rbm.our_local_energies), Side("NetKet", rbm.netket_local_energies)]),
     "orbitals_n2_dz": Case(
         _N2["cc-pvdz"],
         [Side("ap1rog", trained(A.AP1roG, optimize_orbitals=True)), Side("PyBEST", peers.pybest_ap1rog, is_slow=True)],
@@ -136,7 +117,7 @@ NETWORKS = {
     "backflow_c2": _network(_C2, "system=c2", 25, ["backflow", "compact"], _FCI),
     "networks_n2": _network(_N2_STRETCHED, "system=n2 system.r=2.0", 20, ["backflow", "neural_agp", "neural_cc"], _FCI),
     "selected_li2o": _network(
-        _LI2O,
+        LI2O,
         "system=li2o space=selected trainer.pt2=true",
         60,
         ["backflow"],
@@ -147,5 +128,5 @@ NETWORKS = {
     "mps_mlp_h8": _hybrid("mps", A.MPS),
     "ccsd_mlp_h8": _hybrid("ccsd", lambda sector: A.CC(sector, noise=0.01)),
 }
-GROUPS = {"peers": AGAINST_PEERS, "own": ON_OUR_OWN, "networks": NETWORKS}
-CASES = AGAINST_PEERS | ON_OUR_OWN | NETWORKS
+GROUPS = {"peers": AGAINST_PEERS, "own": ON_OUR_OWN, "selected": SELECTED, "networks": NETWORKS}
+CASES = AGAINST_PEERS | ON_OUR_OWN | SELECTED | NETWORKS

@@ -1,10 +1,12 @@
 """Our side of each comparison, as a function that is timed from integrals in memory to the answer."""
 
+import json
 import resource
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -96,7 +98,10 @@ def process(*arguments: str) -> Callable[[System], Timed]:
     def timed() -> Answer:
         with tempfile.TemporaryDirectory() as directory:
             subprocess.run([sys.executable, *arguments], cwd=directory, check=True, capture_output=True)
-        return {"peak": peak_gb(resource.RUSAGE_CHILDREN)}
+            result: Answer = next((json.loads(file.read_text()) for file in Path(directory).rglob("result.json")), {})
+        return {key: value for key, value in result.items() if key != "seconds"} | {
+            "peak": peak_gb(resource.RUSAGE_CHILDREN)
+        }
 
     return lambda system: timed
 

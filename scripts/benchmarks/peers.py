@@ -1,6 +1,7 @@
 """The other programs, each with its best ordinary settings. A missing one raises ModuleNotFoundError."""
 
 import contextlib
+import itertools
 import os
 import tempfile
 from collections.abc import Callable
@@ -85,7 +86,7 @@ def pyci_det_ratio(system: System) -> Timed:
     return timed
 
 
-def pyci_heat_bath(system: System) -> Timed:
+def pyci_heat_bath(system: System, thresholds: tuple[float, ...] = (5e-4,)) -> Timed:
     import pyci
 
     hamiltonian, sector = _pyci_hamiltonian(system), system.ham.sector
@@ -95,9 +96,12 @@ def pyci_heat_bath(system: System) -> Timed:
         wavefunction.add_hartreefock_det()
         operator = pyci.sparse_op(ham, wavefunction)
         energies, vectors = operator.solve(n=1)
-        while pyci.add_hci(ham, wavefunction, vectors[0], eps=5e-4):
+        # Several thresholds get a round each, and a single one is repeated until it adds nothing.
+        for threshold in thresholds if len(thresholds) > 1 else itertools.cycle(thresholds):
+            if not pyci.add_hci(ham, wavefunction, vectors[0], eps=threshold):
+                break
             operator.update(ham, wavefunction)
-            energies, vectors = operator.solve(n=1, tol=1e-9)
+            energies, vectors = operator.solve(n=1, tol=1e-7 if len(thresholds) > 1 else 1e-9)
         return {"energy": energies[0], "n_determinants": len(wavefunction)}
 
     return timed

@@ -5,8 +5,8 @@ import statistics
 import sys
 import timeit
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from pyscf import gto, scf
 
@@ -26,12 +26,32 @@ class System:
     basis: str
     device: str = "cpu"
     seed: int = 0
+    frozen_core: int = field(default=0, kw_only=True)
 
     def prepare(self) -> None:
         mol = gto.M(atom=self.atoms, basis=self.basis, symmetry=True, verbose=0)
         self.mf = scf.RHF(mol).run(conv_tol=1e-11)
-        self.ham = ft.Hamiltonian.from_pyscf(self.mf)
+        self.ham = ft.Hamiltonian.from_pyscf(self.mf, self.frozen_core)
         self.one_body, self.two_body = self.ham.one_body[0].numpy(), self.ham.two_body[0].numpy()
+
+
+class Side(NamedTuple):
+    name: str
+    prepare: Callable[[System], Timed]
+    # Run only once.
+    is_slow: bool = False
+    is_seeded: bool = False
+    # In place of the case's.
+    system: System | None = None
+
+
+class Case(NamedTuple):
+    """The first side is ours; the others are what it is measured against."""
+
+    system: System
+    sides: list[Side]
+    # A multiple of the usual number of runs, for a figure that the machine's drift would blur.
+    rounds: int = 1
 
 
 def water(basis: str) -> System:

@@ -196,13 +196,3 @@ def product_within(ham: Integrals, rows: BitSet, state: Tensor, budget: int) -> 
             outside += norm
             advance(1)
     return product.to(state.device), outside
-
-
-def scatter(
-    ham: Integrals, rows: BitSet, values: Tensor, budget: int, screen: float = 0.0
-) -> Iterator[tuple[BitSet, Tensor]]:
-    """Disjoint batches of the determinants n outside `rows`, each with Σ_m <n|H|m> values[m]."""
-    classes = Scatter(Sources(ham, rows, values), screen, budget)
-    for reached in classes.map(lambda reached: reached, range(classes.n_classes)):
-        targets, where = BitSet.with_inverse(torch.from_numpy(reached.bits), rows.n_bits)
-        yield targets, torch.from_numpy(reached.sums[:, 0].copy())[where.argsort()]
