@@ -104,7 +104,7 @@ def test_the_rounds_extrapolate_to_full_ci():
     assert [round(entry["n_determinants"], -1) for entry in result.rounds] == [200, 800, 3200]
     energies, totals = (np.array([entry[key] for entry in result.rounds[1:]]) for key in ("energy", "energy_pt2"))
     assert result.energy_extrapolated == pytest.approx(np.polyfit(totals - energies, energies, 1)[1], abs=1e-9)
-    assert abs(result.energy_extrapolated - target) < 0.05 * (result.energy - target)
+    assert abs(result.energy_extrapolated - target) < 1e-4 < result.energy - target
     assert totals[0] == pytest.approx(selected(ham, 800, pt2=True).energy_pt2, abs=1e-4)
     assert json.loads(Path("run/result.json").read_text())["rounds"] == result.rounds
     assert Path("run/extrapolation.png").read_bytes().startswith(b"\x89PNG")
