@@ -4,22 +4,27 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.operator_built import OperatorBuilt, reference_partition
 from fanci_torch.ansatz.starts import point_start_upwards, start_weights
-from fanci_torch.determinants.bits import count_ones
+from fanci_torch.determinants.bits import count_ones, pack
 from fanci_torch.determinants.derived_spaces import flip_spins
 from fanci_torch.determinants.operator_sets import Excitations, Operators, tabulate, whole_numbers
 from fanci_torch.determinants.operator_table import OperatorTable
+from fanci_torch.determinants.packed import Packed
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space
 from fanci_torch.determinants.string_spaces import ExcitationRanks
 from fanci_torch.errors import InputError, require_choice
 from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.parameters import RealParameters, frozen_elements
 from fanci_torch.evaluation.protocols import Expansion, HasLeadingTerms, LeadingTerms, as_exponential
 from fanci_torch.kernels.planning import plan_exponential
 from fanci_torch.kernels.recursion import Recursion
+from fanci_torch.losses.base import HasClosedForm, Loss, Objective, Problem
+from fanci_torch.losses.closed_forms.cluster import cluster_equations
 
 
 class Exponential(OperatorBuilt, HasLeadingTerms):
@@ -32,19 +37,30 @@ class Exponential(OperatorBuilt, HasLeadingTerms):
         return self.adopt(as_exponential(source))
 
     def leading_terms(self) -> LeadingTerms | None:
-        return self._leading_determinants and LeadingTerms(self.weights, *self._leading_determinants)
+        return LeadingTerms(self.weights, *self._leading_determinants) if self._excites_reference else None
 
     @cached_property
-    def _leading_determinants(self) -> tuple[Tensor, Tensor] | None:
-        table = self.spin_orbital_table()
-        occ, sign = table.on_vacuum()
-        alpha, beta = map(count_ones, occ.chunk(2, dim=1))
-        keeps_electrons = ((alpha == self.sector.n_alpha) & (beta == self.sector.n_beta)).all()
-        is_on_reference = table.vacuum.equal(self.sector.reference.bool())
-        return (occ, sign) if keeps_electrons and is_on_reference else None
+    def _leading_determinants(self) -> tuple[Tensor, Tensor]:
+        return self.spin_orbital_table().on_vacuum()
+
+    @cached_property
+    def _excites_reference(self) -> bool:
+        """Whether each operator turns the reference into another determinant with its electrons."""
+        table, wanted = self.spin_orbital_table(), self.sector.reference.view(2, -1).sum(1)
+        return table.vacuum.equal(self.sector.reference.bool()) and all(
+            (count_ones((flips ^ table.vacuum).unflatten(1, (2, -1))) == wanted).all() for flips in table.batches()
+        )
+
+    def projection_space(self) -> Space | None:
+        if not self._excites_reference:
+            return None
+        # A frozen amplitude has no equation.
+        frozen, bits = frozen_elements(self).get(self.weights), self.spin_orbital_table().bits
+        bits, reference = bits if frozen is None else bits[~frozen.flatten()], pack(self.sector.reference[None])
+        return Packed(torch.cat([reference, bits ^ reference]), self.sector.n_orbitals)
 
 
-class CC(Exponential):
+class CC(Exponential, HasClosedForm):
     """|Ψ> = exp(Σ_k t_k O_k) |reference>, projected on the sector.
 
     Args:
@@ -72,10 +88,10 @@ class CC(Exponential):
         table = tabulate(operators or Excitations(self._ranks or ()), sector)
         # The identity would only scale the state, and an even state has no term with an odd operator.
         is_odd_state = bool((sector.reference != table.vacuum).sum() % 2)
-        flips = table.flips[(table.sizes > 0) & ((table.sizes % 2 == 0) | is_odd_state)]
-        self.table = OperatorTable(flips, table.vacuum, blockers=_blockers(flips, table.vacuum, exclusive))
+        self.table = table[(table.sizes > 0) & ((table.sizes % 2 == 0) | is_odd_state)]
+        self.table.blockers = _blockers(self.table, exclusive)
         builders = reference_partition("CC", self.table, sector, max_odd=1)
-        self.amplitudes = start_weights([len(flips)], builders, noise)
+        self.amplitudes = start_weights([len(self.table)], builders, noise)
         if builders:
             point_start_upwards(self, self.amplitudes.data[builders[0]])
 
@@ -92,6 +108,16 @@ class CC(Exponential):
     def projection_space(self) -> Space | None:
         return ExcitationRanks(self._ranks) if self._ranks and not self.frozen_masks else super().projection_space()
 
+    def closed_form(self, loss: Loss, problem: Problem) -> Objective | None:
+        applies = loss.is_plain_projection and problem.is_square and len(RealParameters(self))
+        if applies and self.table.blockers is None and (self._ranks or self._stays_in_sector):
+            return cluster_equations(problem, self.table, self.amplitudes)
+        return None
+
+    @cached_property
+    def _stays_in_sector(self) -> bool:
+        return self._excites_reference and not any(self.sector.irrep_of(own).any() for own in self.table.batches())
+
     @property
     def display_name(self) -> str:
         if not self._ranks or self._ranks[-1] > 4 or self.table.blockers is not None:
@@ -99,9 +125,10 @@ class CC(Exponential):
         return "CC" + "".join("SDTQ"[rank - 1] for rank in self._ranks)
 
 
-def _blockers(flips: Tensor, vacuum: Tensor, exclusive: str | None) -> Tensor | None:
+def _blockers(table: OperatorTable, exclusive: str | None) -> Tensor | None:
     if exclusive is None:
         return None
+    vacuum = table.vacuum
     kinds = {"occupied": vacuum, "virtual": ~vacuum, "all": vacuum | True}
     kind = kinds[require_choice("exclusive", exclusive, kinds)]
-    return flip_spins(flips) & kind & (vacuum == flip_spins(vacuum))
+    return flip_spins(table.flips) & kind & (vacuum == flip_spins(vacuum))

@@ -30,13 +30,15 @@ from fanci_torch.evaluation.protocols import (
     Selective,
     projection_space,
 )
+from fanci_torch.losses.base import HasClosedForm, Loss, Objective, Problem
+from fanci_torch.losses.closed_forms.linear import contracted_energy
 from fanci_torch.memory import CPU
 
 # A larger space is listed only when all of it is needed.
 _LISTED_AT_ONCE = 1_000_000
 
 
-class CI(Ansatz, HasJacobian, Linear, Selective, HasLinearBlocks, HasLeadingTerms, Copies):
+class CI(Ansatz, HasJacobian, Linear, Selective, HasLinearBlocks, HasLeadingTerms, Copies, HasClosedForm):
     """f(m) = c_m for m in `space`, by default the full space.
 
     `coefficients` (n,) follow the rows of `space.occupations(sector)`. They start at the reference, or all
@@ -117,6 +119,9 @@ class CI(Ansatz, HasJacobian, Linear, Selective, HasLinearBlocks, HasLeadingTerm
 
     def bytes_per_determinant(self) -> int:
         return 64
+
+    def closed_form(self, loss: Loss, problem: Problem) -> Objective | None:
+        return contracted_energy(loss, problem)
 
     def linear_blocks(self) -> list[LinearBlock]:
         return [LinearBlock(self.coefficients)]

@@ -19,6 +19,8 @@ from fanci_torch.errors import require_choice, require_int
 from fanci_torch.evaluation.jacobian import evaluate_each
 from fanci_torch.evaluation.protocols import Expansion, HasExpansion, PerDeterminant
 from fanci_torch.kernels.elimination import minors, pfaffian_minors
+from fanci_torch.losses.base import HasClosedForm, Loss, Objective, Problem
+from fanci_torch.losses.closed_forms.determinant import DeterminantEnergy
 from fanci_torch.memory import CPU
 
 
@@ -45,7 +47,7 @@ class _OfMinors(Ansatz, PerDeterminant, HasExpansion):
         return 64 + 16 * self._size**3
 
 
-class HF(_OfMinors):
+class HF(_OfMinors, HasClosedForm):
     """|Ψ> = Π_i (Σ_p U[p, i] a†_p) |0>, so f(m) is the determinant of m's rows of U, projected on the sector.
 
     `kind` is `restricted`, `unrestricted` or `general`, whose orbitals mix the spins. Each orbital keeps its
@@ -54,7 +56,7 @@ class HF(_OfMinors):
 
     def __init__(self, sector: Sector, kind: str = "restricted", noise: float = 0.02) -> None:
         super().__init__(sector)
-        require_choice("kind", kind, ["restricted", "unrestricted", "general"])
+        self._kind = require_choice("kind", kind, ["restricted", "unrestricted", "general"])
         size, labels = sector.n_orbitals, sector.irrep_labels()
         row, column = torch.arange(2 * size, device=CPU)[:, None], sector.reference.nonzero()[:, 0]
         allowed = (labels[row] == labels[column]) & ((row // size == column // size) | (kind == "general"))
@@ -74,6 +76,11 @@ class HF(_OfMinors):
 
     def evaluate(self, plan: Tensor) -> Tensor:
         return minors(self.orbitals.T, plan)
+
+    def closed_form(self, loss: Loss, problem: Problem) -> Objective | None:
+        """Orbitals that mix the spins give a projected state, which is no single determinant."""
+        applies = loss.is_energy and not loss.is_penalised and problem.space.is_full and self._kind != "general"
+        return DeterminantEnergy(problem, lambda: self.orbitals) if applies else None
 
     def as_product(self) -> Expansion:
         table = tabulate(Creators((1,)), self.sector)

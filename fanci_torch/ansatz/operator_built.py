@@ -87,13 +87,14 @@ def _same_blockers(first: Tensor | None, second: Tensor | None) -> bool:
 
 def support_of(table: OperatorTable) -> Space:
     """Operators that move only whole pairs stay in the seniority-zero space, where H is cheap."""
-    alpha, beta = torch.cat([table.flips, table.vacuum[None]]).chunk(2, dim=1)
-    return Seniority(0) if alpha.equal(beta) else Full()
+    return Seniority(0) if table.is_paired else Full()
 
 
 def reference_partition(
     name: str, table: OperatorTable, sector: Sector, count: int | None = None, max_odd: int | None = None
 ) -> list[int]:
+    if count is None and table.vacuum.equal(sector.reference.bool()):
+        return []
     found = find_partition(table, sector.reference, count, max_odd)
     if found is None:
         factors = "" if count is None else f" in {count} factors"

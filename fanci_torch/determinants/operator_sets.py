@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from fanci_torch.description import Described
-from fanci_torch.determinants.bits import pack, unpack
+from fanci_torch.determinants.bits import count_ones, n_words, pack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import smaller_job
-from fanci_torch.determinants.strings import count_strings, pair_strings, spin_orbitals, strings
+from fanci_torch.determinants.strings import Filling, count_strings, spin_orbitals, strings
 from fanci_torch.errors import IncompatibleError, InputError, require_int
 from fanci_torch.memory import CPU, require_memory
 
@@ -29,8 +29,8 @@ class Operators(Described, ABC):
         """(2K,) booleans: the determinant that the operators act on."""
 
     @abstractmethod
-    def flips(self, sector: Sector) -> Tensor:
-        """(n, 2K) booleans: the orbitals of each operator, in any order, perhaps repeated."""
+    def bits(self, sector: Sector) -> Tensor:
+        """(n, W) words: the orbitals of each operator, in any order, perhaps repeated."""
 
     def listed(self, sector: Sector) -> list[Spelling]:
         """Each operator's creators and annihilators, from left to right, in the order that ansätze use."""
@@ -48,8 +48,8 @@ def tabulate(operators: Operators, sector: Sector) -> OperatorTable:
     """The distinct operators, the smallest first."""
     if not isinstance(operators, Operators):
         raise InputError(f"operators must be a set from ft.operators, such as Excitations(), not {operators!r}.")
-    flips = BitSet(pack(operators.flips(sector)), sector.n_spin_orbitals).occupations()
-    return OperatorTable(flips[flips.sum(1).argsort(stable=True)], operators.vacuum(sector))
+    table = OperatorTable.packed(BitSet(operators.bits(sector), sector.n_spin_orbitals).bits, operators.vacuum(sector))
+    return table[table.sizes.argsort(stable=True)]
 
 
 class Excitations(Operators):
@@ -77,7 +77,7 @@ class Excitations(Operators):
     def vacuum(self, sector: Sector) -> Tensor:
         return _reference(sector, self._reference)
 
-    def flips(self, sector: Sector) -> Tensor:
+    def bits(self, sector: Sector) -> Tensor:
         vacuum = self.vacuum(sector).tolist()
         filled, empty = (
             [[p for p in spin_orbitals(sector, spin) if vacuum[p] == wanted] for spin in (0, 1)] for wanted in (1, 0)
@@ -89,13 +89,21 @@ class Excitations(Operators):
             if self._spin in (None, 2 * (made - holes) - added)
         ]
         count = sum(count_strings(alpha) * count_strings(beta) for alpha, beta in fillings)
-        require_memory(24 * count * len(vacuum), "Listing the operators", f"Use lower ranks. {smaller_job(sector)}")
         irrep = None if self._irrep is None else sector.irrep_label(self._irrep)
+        count //= 1 if irrep is None else len(set(sector.irreps or (0,)))
+        # Sorting holds about four copies of the words, and eight of an index.
+        n_bytes = count * (32 * n_words(len(vacuum)) + 64)
+        require_memory(n_bytes, "Listing the operators", f"Use lower ranks. {smaller_job(sector)}")
         blocks = [pack(sector.reference[None])[:0]]
         for alpha, beta in fillings:
             if count_strings(alpha) and count_strings(beta):
-                blocks.append(pair_strings(sector, strings(sector, alpha), strings(sector, beta), irrep))
-        return unpack(torch.cat(blocks), len(vacuum))
+                # The holes of both spins, then the particles: neither list is long.
+                (holes, own), (made, other) = (_choices(sector, groups) for groups in zip(alpha, beta, strict=True))
+                if irrep is None:
+                    blocks.append((holes[:, None] | made).flatten(0, 1))
+                else:
+                    blocks += [(holes[own == x, None] | made[other == x ^ irrep]).flatten(0, 1) for x in own.unique()]
+        return torch.cat(blocks)
 
 
 class Creators(Excitations):
@@ -126,7 +134,7 @@ class Listed(Operators):
         is_empty = self._reference is None and not any(annihilators for _, annihilators in self.spellings)
         return _reference(sector, self._reference) & (not is_empty)
 
-    def flips(self, sector: Sector) -> Tensor:
+    def bits(self, sector: Sector) -> Tensor:
         flips, vacuum = _marked(sector, self.spellings), self.vacuum(sector).tolist()
         for creators, annihilators in self.spellings:
             if any(vacuum[p] for p in creators) or not all(vacuum[p] for p in annihilators):
@@ -134,7 +142,7 @@ class Listed(Operators):
                     f"The operator {[creators, annihilators]} gives zero on its reference.\n"
                     "Create only in empty spin orbitals, and annihilate only in filled ones."
                 )
-        return flips
+        return pack(flips)
 
 
 class Filtered(Operators):
@@ -170,26 +178,31 @@ class Filtered(Operators):
     def vacuum(self, sector: Sector) -> Tensor:
         return self._operators.vacuum(sector)
 
-    def flips(self, sector: Sector) -> Tensor:
-        table = tabulate(self._operators, sector)
-        flips, holes = table.flips, table.flips & table.vacuum
-        rank = torch.maximum(holes.sum(1), table.sizes - holes.sum(1))
+    def bits(self, sector: Sector) -> Tensor:
+        table = OperatorTable.packed(self._operators.bits(sector), self.vacuum(sector))
+        keep = torch.cat([self._keeps(sector, flips, flips & table.vacuum) for flips in table.batches()])
+        if self._among is not None:
+            keep &= BitSet(pack(_marked(sector, self._among)), table.n_modes).find(table.bits) >= 0
+        return table.bits[keep]
+
+    def _keeps(self, sector: Sector, flips: Tensor, holes: Tensor) -> Tensor:
+        sizes, n_holes = count_ones(flips), count_ones(holes)
+        rank = torch.maximum(n_holes, sizes - n_holes)
         keep = torch.ones_like(rank, dtype=torch.bool)
         if self._ranks is not None:
             keep &= torch.isin(rank, rank.new_tensor(self._ranks))
         for touched, limit in zip((flips, holes), self._limits, strict=True):
             alpha, beta = touched.chunk(2, dim=1)
-            keep &= (alpha ^ beta).sum(1) <= _limit_by_rank(limit, sector)[rank]
+            keep &= count_ones(alpha ^ beta) <= _limit_by_rank(limit, sector)[rank]
         if self._spin is not None:
-            alpha, beta = (flips.long() - 2 * holes).chunk(2, dim=1)
-            keep &= alpha.sum(1) - beta.sum(1) == self._spin
+            alpha, beta = (count_ones(flips.unflatten(1, (2, -1))) - 2 * count_ones(holes.unflatten(1, (2, -1)))).T
+            keep &= alpha - beta == self._spin
         if self._irrep is not None:
             keep &= sector.irrep_of(flips) == sector.irrep_label(self._irrep)
         if self._orbitals is not None:
-            keep &= flips.unflatten(1, (2, -1))[:, :, sector.check_orbitals(self._orbitals)].sum((1, 2)) == table.sizes
-        if self._among is not None:
-            keep &= BitSet(pack(_marked(sector, self._among)), table.n_modes).find(table.bits) >= 0
-        return flips[keep]
+            inside = flips.unflatten(1, (2, -1))[:, :, sector.check_orbitals(self._orbitals)]
+            keep &= count_ones(inside.flatten(1)) == sizes
+        return keep
 
 
 class Joined(Operators):
@@ -206,8 +219,8 @@ class Joined(Operators):
             raise IncompatibleError("The operator sets act on different determinants.\nGive them one reference.")
         return first
 
-    def flips(self, sector: Sector) -> Tensor:
-        return torch.cat([part.flips(sector) for part in self._parts])
+    def bits(self, sector: Sector) -> Tensor:
+        return torch.cat([part.bits(sector) for part in self._parts])
 
 
 def whole_numbers(name: str, values: object, minimum: int | None) -> list[int]:
@@ -215,6 +228,12 @@ def whole_numbers(name: str, values: object, minimum: int | None) -> list[int]:
     if not isinstance(values, Iterable) or not (listed := list(values)):
         raise InputError(f"{name} must be a list of whole numbers, such as [1, 2], not {values!r}.")
     return sorted({require_int(f"Each of {name}", value, minimum) for value in listed})
+
+
+def _choices(sector: Sector, filling: Filling) -> tuple[Tensor, Tensor]:
+    """The words (n, W) and the irreps (n,) of every way to pick each group's number of orbitals."""
+    occ = strings(sector, filling)
+    return pack(occ), sector.irrep_of(occ)
 
 
 def _reference(sector: Sector, given: Reference) -> Tensor:

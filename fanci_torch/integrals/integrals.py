@@ -78,8 +78,19 @@ class Integrals:
         return fock_of(self.sector.reference, self.one_body, self.two_body)
 
     def two_body_block(self, spins: int, p: Tensor, q: Tensor, r: Tensor, s: Tensor) -> Tensor:
-        """(pq|rs) for four lists of orbitals. `spins` is 0, 1 or 2 for alpha-alpha, alpha-beta or beta-beta."""
-        return self.two_body[spins][p[:, None, None, None], q[:, None, None], r[:, None], s]
+        """(pq|rs) for four lists of orbitals. `spins` is 0, 1 or 2 for alpha-alpha, alpha-beta or beta-beta.
+
+        It may be a view of the integrals, and must not be written to.
+        """
+        block, scattered = self.two_body[spins], []
+        for axis, index in enumerate((p, q, r, s)):
+            if len(index) and (index.diff() == 1).all():
+                block = block.narrow(axis, int(index[0]), len(index))
+            else:
+                scattered.append((len(index), axis, index))
+        for _, axis, index in sorted(scattered):
+            block = block[(slice(None),) * axis + (index,)]
+        return block
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.sector})"

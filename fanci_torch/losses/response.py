@@ -1,6 +1,7 @@
 """The densities that give the derivative of a solved energy by any change of H."""
 
 import warnings
+from abc import abstractmethod
 
 import numpy as np
 import torch
@@ -14,8 +15,17 @@ from fanci_torch.orbitals.density import Density, transition_density
 _STEP = 1e-5
 
 
+class HasDensity(Objective):
+    """A variational closed form, which gives the densities of its state with no list of determinants."""
+
+    @abstractmethod
+    def density(self) -> Density: ...
+
+
 def density_of(objective: Objective) -> Density:
     """The state's own density, or for projected equations that of the Lagrangian, which holds their response."""
+    if isinstance(objective, HasDensity):
+        return objective.density()
     if not isinstance(objective, ProjectedEquations):
         assert isinstance(objective, ListedObjective)
         with torch.no_grad():

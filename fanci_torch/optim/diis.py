@@ -1,14 +1,19 @@
 """Diagonal quasi-Newton steps with Pulay's extrapolation."""
 
+from collections.abc import Iterator, Sequence
+
 import torch
 from torch import Tensor
 
 from fanci_torch.errors import IncompatibleError, require_int, require_real
 from fanci_torch.evaluation.model import Model
-from fanci_torch.evaluation.protocols import leading_terms
+from fanci_torch.evaluation.protocols import leading_terms, projection_space
 from fanci_torch.losses.base import Loss
 from fanci_torch.losses.projected import ProjectedEquations
 from fanci_torch.optim.base import Optimizer, Report, Stepper
+
+# This much of each vector in the history fits the cache.
+_STRETCH = 2**14
 
 
 class DIIS(Optimizer):
@@ -25,7 +30,8 @@ class DIIS(Optimizer):
 
     def check(self, model: Model, loss: Loss) -> None:
         super().check(model, loss)
-        if leading_terms(model) is None:
+        # The first question is the cheaper for a large model.
+        if projection_space(model) is None and leading_terms(model) is None:
             raise IncompatibleError(
                 f"DIIS needs one determinant for each parameter, as in CC, AP1roG or CI; {model.display_name} has no "
                 "such pairing.\nUse optimizer=gauss_newton or optimizer=lbfgs."
@@ -56,16 +62,27 @@ class _Stepper(Stepper):
         parameters = self.objective.parameters
         update = self._to_steps(self._here.residual)
         self._history = [*self._history, (parameters.get() + update, update)][-self._length :]
-        points, updates = (torch.stack(column) for column in zip(*self._history, strict=True))
-        parameters.set(points[-1] + _mixing(updates) @ (points[:-1] - points[-1]))
+        points, updates = zip(*self._history, strict=True)
+        mixing = _mixing(updates)
+        parameters.set(torch.cat([torch.addmv(last, others.T, mixing) for others, last in _differences(points)]))
         self.measure()
         return True
 
 
-def _mixing(updates: Tensor) -> Tensor:
+def _differences(vectors: Sequence[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
+    """A stretch at a time, so that the history is never copied whole: v_k - v_last for each earlier k, and v_last."""
+    length = _STRETCH if vectors[0].is_cpu else 64 * _STRETCH
+    for stretches in zip(*(vector.split(length) for vector in vectors), strict=True):
+        yield torch.stack(stretches)[:-1].sub_(stretches[-1]), stretches[-1]
+
+
+def _mixing(updates: Sequence[Tensor]) -> Tensor:
     """The c that minimises |u_last + Σ_k c_k (u_k - u_last)|."""
-    differences = updates[:-1] - updates[-1]
+    count = len(updates) - 1
+    overlaps, slopes = updates[0].new_zeros((count, count)), updates[0].new_zeros(count)
+    for others, last in _differences(updates):
+        overlaps.addmm_(others, others.T)
+        slopes.addmv_(others, last)
     # The updates span many orders of magnitude, so each is scaled before small singular values are dropped.
-    norms = differences.norm(dim=1).clamp(min=torch.finfo(updates.dtype).tiny)
-    units = differences / norms[:, None]
-    return -(torch.linalg.pinv(units @ units.T, hermitian=True) @ (units @ updates[-1])) / norms
+    norms = overlaps.diagonal().clamp(min=torch.finfo(overlaps.dtype).tiny).sqrt()
+    return -(torch.linalg.pinv(overlaps / norms / norms[:, None], hermitian=True) @ (slopes / norms)) / norms

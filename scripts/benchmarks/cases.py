@@ -6,6 +6,7 @@ from typing import Any
 
 import fanci_torch as ft
 from benchmarks import ours, peers, rbm
+from benchmarks.coupled_cluster import CONTRACTED
 from benchmarks.ours import preset, trained
 from benchmarks.selected import LI2O, SELECTED
 from benchmarks.system import Case, Side, System, hydrogen, water
@@ -103,6 +104,8 @@ AGAINST_PEERS = {
         rounds=3,
     ),
 }
+for _name, (_system, _sides, _is_slow) in CONTRACTED.items():
+    AGAINST_PEERS[_name] = Case(_system, [Side(*side, _is_slow) for side in _sides])
 ON_OUR_OWN = {
     "orbitals_ne": Case(_NONE, [Side(name, preset(*_NEON, f"ansatz={name}")) for name in ("ap1rog", "doci")]),
     "apg_pass_h8": _one_pass("apg", A.APG),

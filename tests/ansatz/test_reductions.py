@@ -54,7 +54,7 @@ def test_pccd_is_ap1rog(dtype):
 
 
 def test_the_pccd_preset_gives_the_ap1rog_energy():
-    pccd, ap1rog = (ft.run(["system=h2o", f"ansatz={name}"]) for name in ("pccd", "ap1rog"))
+    pccd, ap1rog = (ft.run(["system=h2o", f"ansatz={name}", "trainer.route=general"]) for name in ("pccd", "ap1rog"))
     assert (pccd.energy_kind, pccd.n_determinants) == ("projected", ap1rog.n_determinants)
     assert pccd.energy == pytest.approx(ap1rog.energy, abs=1e-9)
 

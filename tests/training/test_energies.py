@@ -36,7 +36,8 @@ def test_ci_over_an_excitation_space_stays_on_the_singlet_too():
 
 @pytest.mark.parametrize(("name", "basis"), [*((name, "sto-3g") for name in CLOSED_SHELLS), ("h2o", "6-31g")])
 def test_ccsd(name, basis):
-    assert energy("ccsd", hamiltonian(name, basis)) == oracle(cc.CCSD(mean_field(name, basis)).run(**TIGHT))
+    expected = oracle(cc.CCSD(mean_field(name, basis)).run(**TIGHT))
+    assert energy("ccsd", hamiltonian(name, basis), route="general") == expected
 
 
 @pytest.mark.parametrize("name", CLOSED_SHELLS)
@@ -60,7 +61,7 @@ def test_fci(name, symmetry):
 @pytest.mark.parametrize("method", ["ROHF", "UHF"])
 def test_open_shell_ccsd(method):
     expected = oracle(cc.UCCSD(mean_field("oh", "6-31g", method, False)).run(**TIGHT))
-    assert energy("ccsd", hamiltonian("oh", "6-31g", method, False)) == expected
+    assert energy("ccsd", hamiltonian("oh", "6-31g", method, False), route="general") == expected
 
 
 def test_frozen_core_ccsd():
