@@ -10,6 +10,7 @@ symmetry: true
 scf: rhf
 frozen_core: 0
 active: null
+cholesky: null  # such as 1e-6, for Cholesky vectors with this largest error; null is exact integrals
 max_scf_cycles: 100
 follow_instabilities: true  # of open shells and UHF
 reference: null  # such as [0,1,4] or '22a0'; null is the mean field's

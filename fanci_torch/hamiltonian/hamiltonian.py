@@ -23,17 +23,20 @@ class Hamiltonian(Integrals):
     """
 
     @staticmethod
-    def from_pyscf(mf: Any, frozen_core: int = 0, active: int | Sequence[int] | None = None) -> "Hamiltonian":
+    def from_pyscf(
+        mf: Any, frozen_core: int = 0, active: int | Sequence[int] | None = None, cholesky: float | None = None
+    ) -> "Hamiltonian":
         """The Hamiltonian in the orbitals of an RHF, ROHF or UHF calculation that has been run.
 
         Args:
             frozen_core: how many of the lowest orbitals stay doubly occupied.
             active: how many orbitals above those are kept (all by default), or the indices of those to keep.
+            cholesky: store Cholesky vectors, which give each integral over atomic orbitals within this error.
         """
         # Imported here so that loading a checkpoint does not import PySCF.
         from fanci_torch.mean_field.transform import from_mean_field
 
-        ham = Hamiltonian.of(from_mean_field(mf, frozen_core, active))
+        ham = Hamiltonian.of(from_mean_field(mf, frozen_core, active, cholesky))
         return ham if getattr(mf, "irrep_nelec", None) else warn_of_lower_irrep(ham)
 
     @staticmethod

@@ -12,6 +12,8 @@ from fanci_torch.determinants.bits import as_numbers
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError, require_real
 from fanci_torch.integrals import symmetry
+from fanci_torch.integrals.factorised import Factorised
+from fanci_torch.integrals.two_body import is_restricted, pair_integrals
 from fanci_torch.memory import CPU, require_memory
 
 Array = Tensor | np.ndarray
@@ -20,7 +22,10 @@ H = TypeVar("H", bound="Integrals")
 
 
 class Integrals:
-    """H = core + Σ h_pq a†_p a_q + ½ Σ (pq|rs) a†_p a†_r a_s a_q, with real integrals in chemists' order."""
+    """H = core + Σ h_pq a†_p a_q + ½ Σ (pq|rs) a†_p a†_r a_s a_q, with real integrals in chemists' order.
+
+    Reading a block of `two_body` expands Cholesky vectors into K⁴ numbers. Nothing else here does.
+    """
 
     def __init__(
         self,
@@ -32,7 +37,11 @@ class Integrals:
     ) -> None:
         self.sector = sector
         self.one_body = _spin_blocks("one_body", one_body, 2, (sector.n_orbitals,) * 2)
-        self.two_body = _spin_blocks("two_body", two_body, 3, (sector.n_orbitals,) * 4)
+        self.two_body: Sequence[Tensor] = (
+            two_body
+            if isinstance(two_body, Factorised) and two_body.n_orbitals == sector.n_orbitals
+            else _spin_blocks("two_body", two_body, 3, (sector.n_orbitals,) * 4)
+        )
         self.core_energy = require_real("core_energy", core_energy)
         self.orbitals = orbitals
         symmetry.check_integrals(sector, self.one_body, self.two_body)
@@ -44,6 +53,14 @@ class Integrals:
         vars(instance).update(vars(other))
         return instance
 
+    @classmethod
+    def unchecked(cls, sector: Sector, one_body: Sequence[Tensor], two_body: Sequence[Tensor]) -> Self:
+        """For all the spin blocks of a part of integrals that were checked as a whole."""
+        instance = cls.__new__(cls)
+        instance.sector, instance.one_body, instance.two_body = sector, tuple(one_body), tuple(two_body)
+        instance.core_energy, instance.orbitals = 0.0, None
+        return instance
+
     def with_reference(self, reference: Sequence[int] | Tensor) -> Self:
         """The same integrals in the sector of another determinant (2K,): an ion, or another spin or irrep."""
         old, occ = self.sector, [int(value) for value in reference]
@@ -53,7 +70,7 @@ class Integrals:
 
     @property
     def is_restricted(self) -> bool:
-        return self.two_body[0] is self.two_body[1] is self.two_body[2]
+        return is_restricted(self.two_body)
 
     @cached_property
     def reference_energy(self) -> float:
@@ -82,6 +99,8 @@ class Integrals:
 
         It may be a view of the integrals, and must not be written to.
         """
+        if isinstance(self.two_body, Factorised):
+            return self.two_body.block(spins, p, q, r, s)
         block, scattered = self.two_body[spins], []
         for axis, index in enumerate((p, q, r, s)):
             if len(index) and (index.diff() == 1).all():
@@ -92,15 +111,22 @@ class Integrals:
             block = block[(slice(None),) * axis + (index,)]
         return block
 
+    @property
+    def n_bytes(self) -> int:
+        """What the two-electron integrals take."""
+        if isinstance(self.two_body, Factorised):
+            return self.two_body.n_bytes
+        return sum(block.nbytes for block in set(self.two_body))
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.sector})"
 
 
 def diagonal_form(one_body: Sequence[Tensor], two_body: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """h (2K,) and V (2K, 2K) such that <m|H|m> = core + h·m + ½ m·V·m."""
-    alpha, mixed, beta = (torch.einsum("ppqq->pq", block) for block in two_body)
-    alpha = alpha - torch.einsum("pqqp->pq", two_body[0])
-    beta = beta - torch.einsum("pqqp->pq", two_body[2])
+    alpha, mixed, beta = (pair_integrals(two_body, spins, "ppqq") for spins in range(3))
+    alpha = alpha - pair_integrals(two_body, 0, "pqqp")
+    beta = beta - pair_integrals(two_body, 2, "pqqp")
     quadratic = torch.cat([torch.cat([alpha, mixed], dim=1), torch.cat([mixed.T, beta], dim=1)])
     return torch.cat([block.diagonal() for block in one_body]), quadratic
 
@@ -113,13 +139,15 @@ def diagonal_energies(occ: Tensor, form: tuple[Tensor, Tensor]) -> Tensor:
 
 def fock_of(occ: Tensor, one_body: Sequence[Tensor], two_body: Sequence[Tensor]) -> Tensor:
     """(2, K, K): h and the field of the determinant `occ` (2K,)."""
+    if isinstance(two_body, Factorised):
+        return torch.stack(list(one_body)) + two_body.fields(occ)
     fields = [occ.double() @ terms for terms in mean_field_terms(two_body)]
     return torch.stack([h + field.view_as(h) for h, field in zip(one_body, fields, strict=True)])
 
 
 def pair_hopping(ham: Integrals) -> Tensor:
     """(K, K): (pq|pq), and 0 on the diagonal."""
-    return torch.einsum("pqpq->pq", ham.two_body[1]).clone().fill_diagonal_(0)
+    return pair_integrals(ham.two_body, 1, "pqpq").clone().fill_diagonal_(0)
 
 
 def mean_field_terms(two_body: Sequence[Tensor]) -> list[Tensor]:
@@ -131,12 +159,12 @@ def mean_field_terms(two_body: Sequence[Tensor]) -> list[Tensor]:
     ]
 
 
-def require_integral_memory(n_orbitals: int, n_blocks: int = 1) -> None:
+def require_integral_memory(n_orbitals: int, n_blocks: int = 1, way_out: str | None = None) -> None:
     # Half as much again is needed while they are made.
     require_memory(
         12 * n_blocks * n_orbitals**4,
         f"Storing the integrals over {n_orbitals} orbitals",
-        "Use fewer orbitals: a smaller basis or lattice, or system.active.",
+        way_out or "Use fewer orbitals: a smaller basis or lattice, or system.active.",
     )
 
 

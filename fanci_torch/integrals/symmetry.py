@@ -10,6 +10,7 @@ from torch import Tensor
 
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError
+from fanci_torch.integrals.two_body import is_restricted, times
 from fanci_torch.memory import CPU
 
 # What a broken symmetry changes in an energy is of second order in this.
@@ -29,11 +30,11 @@ def check_integrals(sector: Sector, one_body: Sequence[Tensor], two_body: Sequen
     probe = _probe(size)
     probes = torch.stack([probe.T.flatten(), probe.flatten().flip(0)], dim=1)
     irrep = torch.arange(int(pair_irreps.max()) + 1, device=CPU)[:, None]
-    for block, (left, right) in zip(two_body, [(0, 0), (0, 1), (1, 1)], strict=True):
-        if (left, right) != (0, 0) and block is two_body[0] and labels[0].equal(labels[1]):
+    for spins, (left, right) in enumerate([(0, 0), (0, 1), (1, 1)]):
+        if spins and is_restricted(two_body) and labels[0].equal(labels[1]):
             continue
         by_irrep = probe.flatten() * (pair_irreps[right] == irrep)
-        products = (block.view(size**2, size**2) @ torch.cat([probes, by_irrep.T], dim=1)).T
+        products = times(two_body, spins, torch.cat([probes, by_irrep.T], dim=1)).T
         transposed, total = products[0].view(size, size), products[2:].sum(0)
         forbidden.append(products[2:][pair_irreps[left] != irrep])
         asymmetry.append(total.view(size, size) - transposed.T)

@@ -3,7 +3,7 @@
 Each gives densities (2, AO, AO) to start an SCF from.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from pyscf.soscf import newton_ah
 from scipy.linalg import expm
 
 from fanci_torch.integrals.integrals import diagonal_energies, diagonal_form
+from fanci_torch.mean_field.cholesky import vectors_of
 from fanci_torch.orbitals.reference import swapped
 
 Advance = Callable[[float], None]
@@ -153,9 +154,12 @@ def _cheapest_fillings(mf: Any, levels: np.ndarray, is_restricted: bool) -> list
         return torch.from_numpy(ao2mo.restore(1, ao2mo.general(source, (left, left, right, right)), left.shape[1]))
 
     alpha, beta = orbitals
-    two_body = (
-        [block(alpha, alpha)] * 3 if is_restricted else [block(alpha, alpha), block(alpha, beta), block(beta, beta)]
-    )
+    if vectors := vectors_of(mf):
+        two_body: Sequence[torch.Tensor] = vectors.over([alpha, beta])
+    elif is_restricted:
+        two_body = [block(alpha, alpha)] * 3
+    else:
+        two_body = [block(alpha, alpha), block(alpha, beta), block(beta, beta)]
     filling = torch.from_numpy(occupations[:, near].ravel())
     form = diagonal_form([torch.from_numpy(np.diag(level[near])) for level in levels], two_body)
     fillings = swapped(filling, is_restricted)

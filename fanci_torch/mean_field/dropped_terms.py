@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 from pyscf import scf
 
+from fanci_torch.mean_field.cholesky import vectors_of
+
 _ROUNDING = 1e-7
 
 
 def coulomb_and_exchange(mf: Any, densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """J and K from the exact integrals, whatever `mf.get_jk` would fit or add."""
+    """J and K from the integrals that the Hamiltonian has, whatever `mf.get_jk` would fit or add."""
+    if vectors := vectors_of(mf):
+        return vectors.coulomb_and_exchange(densities)
     if mf._eri is None:
         return scf.hf.get_jk(mf.mol, densities)
     return scf.hf.dot_eri_dm(mf._eri, densities, hermi=1)

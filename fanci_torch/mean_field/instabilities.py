@@ -6,12 +6,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from pyscf import lib, scf
+from pyscf import scf
 from pyscf.symm import irrep_id2name
 
 from fanci_torch.mean_field.downhill import Advance, by_spin, density, orbital_labels, refilled, turned
 from fanci_torch.mean_field.scf import configure, minimise
 from fanci_torch.mean_field.subgroups import characters, subgroup
+from fanci_torch.mean_field.threads import threads_for
 from fanci_torch.phases import phase
 
 # In hartree: what another solution, or a lower symmetry, must gain to be taken; and what counts as a step down.
@@ -30,7 +31,7 @@ def lowest_solution(mf: Any, make: Callable[[Any], Any], irrep: str | None) -> A
     is_closed_rhf = mf.mol.spin == 0 and not isinstance(mf, scf.uhf.UHF)
     if is_closed_rhf or mf.mol.nelectron == 1:
         return mf
-    with lib.with_omp_threads(1), phase("following SCF instabilities") as advance:
+    with threads_for(mf.mol), phase("following SCF instabilities") as advance:
         search = _Search(mf, make, advance)
         symmetric = search.descend(mf, keep_group=True)
         for start in dict.fromkeys([mf, symmetric]):

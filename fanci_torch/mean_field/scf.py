@@ -4,15 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from pyscf import lib
 
 from fanci_torch.errors import SCFError
+from fanci_torch.mean_field.threads import threads_for
 from fanci_torch.phases import phase
 
 
 def converge(mf: Any, max_cycles: int) -> Any:
-    # One thread, so that the orbitals are the same to the last bit in every run.
-    with lib.with_omp_threads(1), phase("SCF cycles") as advance:
+    with threads_for(mf.mol), phase("SCF cycles") as advance:
         configure(mf, max_cycles, advance).run()
         if not mf.converged:
             mf = minimise(mf, mf.mo_coeff, mf.mo_occ)

@@ -12,23 +12,36 @@ from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError, require_int
 from fanci_torch.integrals.integrals import Integrals, require_integral_memory
 from fanci_torch.integrals.symmetry import BrokenSymmetryError
+from fanci_torch.mean_field.cholesky import AtomicVectors, require_own_integrals, vectors_of
 from fanci_torch.mean_field.core_potentials import warn_of_missing_core
 from fanci_torch.mean_field.dropped_terms import coulomb_and_exchange, warn_of_dropped_terms
 from fanci_torch.mean_field.point_group import ABELIAN_SUBGROUP
+from fanci_torch.mean_field.threads import threads_for
 from fanci_torch.orbitals.atomic_orbitals import describe_molecule, rounding_errors
+from fanci_torch.phases import phase
 
 # Rounding errors below this pass the Hamiltonian's checks as they are.
 _HARMLESS = 1e-8
+_NOT_WORTH_THREADS = 40
 
 
-def from_mean_field(mf: Any, frozen_core: int, active: int | Sequence[int] | None) -> Integrals:
+def from_mean_field(
+    mf: Any, frozen_core: int, active: int | Sequence[int] | None, cholesky: float | None = None
+) -> Integrals:
+    """The integrals are Cholesky vectors if a threshold is given, or if such vectors serve `mf` already."""
     coefficients, occupations = _orbitals(mf)
     core, kept = _partition(occupations, frozen_core, active)
     symmetry = _symmetry(mf, coefficients, kept)
-    one_body, two_body, core_energy = integrals_over(mf, coefficients, core, kept, symmetry.get("irreps"))
+    source = mf
+    if cholesky is not None:
+        require_own_integrals(mf)
+        source = AtomicVectors.of(mf.mol, cholesky).serving(mf.copy())
+    one_body, two_body, core_energy = integrals_over(source, coefficients, core, kept, symmetry.get("irreps"))
     orbitals = {"coefficients": torch.from_numpy(np.array(mf.mo_coeff, dtype=float)), "core": core, "active": kept}
     with lib.with_omp_threads(1):
         orbitals |= describe_molecule(mf)
+    if vectors := vectors_of(source):
+        orbitals["cholesky"] = vectors.settings
 
     def build(**symmetry: Any) -> Integrals:
         reference = occupations[:, kept]
@@ -42,7 +55,8 @@ def from_mean_field(mf: Any, frozen_core: int, active: int | Sequence[int] | Non
         warnings.warn("The orbitals break the molecule's point group, so it is not used.", stacklevel=3)
         ham = build()
     filled = [block[:, own] for block, own in zip((coefficients[0], coefficients[-1]), occupations, strict=True)]
-    warn_of_dropped_terms(mf, np.stack([block @ block.T for block in filled]))
+    with threads_for(mf.mol):
+        warn_of_dropped_terms(mf, np.stack([block @ block.T for block in filled]))
     warn_of_missing_core(mf.mol, is_relativistic=vars(mf).get("with_x2c") is not None)
     return ham
 
@@ -54,12 +68,21 @@ def integrals_over(
 
     `irreps` (K,) or (2K,) tell which integrals are rounding errors alone.
     """
-    require_integral_memory(len(kept), 2 * len(coefficients) - 1)
+    if not (vectors := vectors_of(mf)):
+        require_exact_memory(len(kept), len(coefficients))
     labels = np.zeros((1, len(kept)), dtype=int) if irreps is None else np.reshape(irreps, (-1, len(kept)))
-    # PySCF's threads add in an order that varies, which would give one seed different results.
-    with lib.with_omp_threads(1):
+    with threads_for(mf.mol):
         core_energy, one_body = _fold_core(mf, coefficients, core, kept)
-        return one_body, _two_body(mf, [block[:, kept] for block in coefficients], labels), core_energy
+    active = [block[:, kept] for block in coefficients]
+    # Here each thread has its own rows, so the result does not depend on their number.
+    with threads_for(mf.mol, small=_NOT_WORTH_THREADS):
+        return one_body, vectors.over(active) if vectors else _two_body(mf, active, labels), core_energy
+
+
+def require_exact_memory(n_orbitals: int, n_sets: int) -> None:
+    """For one set of orbitals, or one for each spin."""
+    way_out = "Use system.cholesky=1e-6, or fewer orbitals: a smaller basis, or system.active."
+    require_integral_memory(n_orbitals, 2 * n_sets - 1, way_out)
 
 
 def _orbitals(mf: Any) -> tuple[list[np.ndarray], np.ndarray]:
@@ -136,7 +159,12 @@ def _two_body(mf: Any, coefficients: list[np.ndarray], irreps: np.ndarray) -> An
             _remove_rounding(block, [errors[left], errors[right]], irreps[[left, right]], left == right)
         return block
 
-    return transform(0, 0) if len(coefficients) == 1 else [transform(0, 0), transform(0, -1), transform(-1, -1)]
+    spins, blocks = [(0, 0), (0, -1), (-1, -1)][: 2 * len(coefficients) - 1], []
+    with phase("transforming the integrals", len(spins)) as advance:
+        for left, right in spins:
+            blocks.append(transform(left, right))
+            advance(1)
+    return blocks[0] if len(blocks) == 1 else blocks
 
 
 def _remove_rounding(block: np.ndarray, errors: list[np.ndarray], irreps: np.ndarray, same_spin: bool) -> None:

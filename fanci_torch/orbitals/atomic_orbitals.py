@@ -41,7 +41,7 @@ def describe_molecule(mf: Any) -> dict[str, Any]:
     fields |= {"unit": "bohr", "cart": bool(mol.cart)} | ({"pseudo": mol._pseudo} if mol._pseudo else {})
     if not mol.natm:
         return {"molecule": fields}
-    if finite := np.flatnonzero(mol._atm[:, gto.NUC_MOD_OF] == gto.NUC_GAUSS).tolist():  # noqa: SLF001
+    if finite := np.flatnonzero(mol._atm[:, gto.NUC_MOD_OF] == gto.NUC_GAUSS).tolist():
         fields["nucmod"] = {atom + 1: "G" for atom in finite}
     beyond = {"nuclear_charges": mol.atom_charges().tolist(), "omega": float(mol.omega)}
     given, plain = np.asarray(mf.get_hcore()), scf.hf.get_hcore(mol) if mol.nbas else np.zeros(())

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from fanci_torch.errors import InputError, require_choice
 from fanci_torch.integrals.integrals import H, Integrals
+from fanci_torch.integrals.two_body import pair_integrals
 from fanci_torch.memory import CPU
 from fanci_torch.orbitals.atomic_orbitals import AtomicOrbitals
 from fanci_torch.orbitals.reference import find_reference
@@ -89,8 +90,12 @@ def mp2_density(ham: Integrals) -> Tensor:
     density = torch.diag_embed(reference.double())
     for own, other in [(0, 0), (0, 1), (1, 0), (1, 1)]:
         axes = [(own, 0), (own, 1), (other, 0), (other, 1)]
-        block = ham.two_body[own + other]
-        coupling = transform(block.permute(2, 3, 0, 1) if own > other else block, [orbitals[axis] for axis in axes])
+        spans = [(reference[spin] == filled).nonzero()[:, 0] for spin, filled in axes]
+        if own > other:
+            block = ham.two_body_block(1, *spans[2:], *spans[:2]).permute(2, 3, 0, 1)
+        else:
+            block = ham.two_body_block(own + other, *spans)
+        coupling = transform(block, [orbitals[axis][span] for axis, span in zip(axes, spans, strict=True)])
         coupling = (coupling - coupling.transpose(1, 3)) / 2**0.5 if own == other else coupling
         a, i, b, j = (levels[axis] for axis in axes)
         # The floor keeps a system with no gap finite.
@@ -130,7 +135,7 @@ def _ordered(ham: H, order: str | Sequence[int]) -> H:
     if isinstance(order, str):
         require_choice("order", order, ["fiedler"])
         # The Fiedler vector of the exchange integrals puts orbitals that interact strongly side by side.
-        exchange = torch.einsum("pqqp->pq", ham.two_body[1]).abs() + 1e-2 * ham.one_body[0].abs()
+        exchange = pair_integrals(ham.two_body, 1, "pqqp").abs() + 1e-2 * ham.one_body[0].abs()
         vectors = torch.linalg.eigh(torch.diag(exchange.sum(1)) - exchange).eigenvectors
         fiedler = vectors[:, min(1, len(vectors) - 1)]
         order = (fiedler if fiedler[0] <= 0 else -fiedler).round(decimals=9).argsort(stable=True).tolist()

@@ -9,6 +9,7 @@ from fanci_torch.determinants.explicit import spell_out
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError
 from fanci_torch.integrals.integrals import H, diagonal_energies, diagonal_form, fock_of
+from fanci_torch.integrals.two_body import is_restricted
 from fanci_torch.memory import CPU
 from fanci_torch.orbitals.lowest_irrep import lowest_reference
 from fanci_torch.orbitals.rotation import groups
@@ -21,7 +22,7 @@ def find_reference(sector: Sector, one_body: Sequence[Tensor], two_body: Sequenc
     orbitals and from those of lowest one-electron energy. Restricted orbitals swap for both spins at once,
     which keeps the determinant an eigenfunction of S².
     """
-    first, restricted = sector.reference.view(2, -1), two_body[0] is two_body[2]
+    first, restricted = sector.reference.view(2, -1), is_restricted(two_body)
     if irrep in (None, sector.irrep) and _is_self_consistent(first.double(), one_body, two_body, restricted):
         return sector.reference
     form = diagonal_form(one_body, two_body)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from fanci_torch.determinants.sector import Sector
+from fanci_torch.integrals.factorised import Factorised
 from fanci_torch.integrals.integrals import H, Integrals
 from fanci_torch.memory import CPU
 
@@ -18,7 +19,9 @@ def rotate(ham: H, rotation: Tensor, sector: Sector | None = None, **notes: Any)
     """
     alpha, beta = rotation[0], rotation[-1]
     one_body = [u.T @ h @ u for u, h in zip((alpha, beta), ham.one_body, strict=True)]
-    if ham.is_restricted:
+    if isinstance(ham.two_body, Factorised):
+        two_body: Sequence[Tensor] = ham.two_body.rotated(rotation)
+    elif ham.is_restricted:
         two_body = [transform(ham.two_body[0], [alpha] * 4)] * 3
     else:
         spins = [(alpha, alpha), (alpha, beta), (beta, beta)]

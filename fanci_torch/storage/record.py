@@ -10,6 +10,7 @@ from fanci_torch.description import describe, rebuild
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.integrals.symmetry import BrokenSymmetryError
+from fanci_torch.integrals.two_body import times
 from fanci_torch.memory import CPU
 from fanci_torch.orbitals.atomic_orbitals import AtomicOrbitals, Orbitals, has_molecule, is_symmetrised, rounding_noise
 from fanci_torch.orbitals.matching import carry_over, has_open_shells
@@ -21,13 +22,14 @@ _SAME, _SAME_STATE = 1e-7, 1e-4
 
 def record(ham: Hamiltonian) -> dict[str, Any]:
     limit = _KEPT_BYTES_OF_MOLECULE if has_molecule(ham.orbitals) else _KEPT_BYTES
-    fits = ham.two_body[0].nbytes * (1 if ham.is_restricted else 3) <= limit
-    integrals = {"one_body": list(ham.one_body), "two_body": list(ham.two_body), "core_energy": ham.core_energy}
+    integrals = None
+    if 8 * ham.sector.n_orbitals**4 * (1 if ham.is_restricted else 3) <= limit:
+        integrals = {"one_body": list(ham.one_body), "two_body": list(ham.two_body), "core_energy": ham.core_energy}
     return {
         "sector": describe(ham.sector),
         "unrestricted": not ham.is_restricted,
         "fingerprint": _fingerprint(ham),
-        "integrals": integrals if fits else None,
+        "integrals": integrals,
     }
 
 
@@ -35,8 +37,8 @@ def _fingerprint(ham: Hamiltonian) -> Tensor:
     """The integrals' products with fixed, generic vectors. Unlike a hash, it forgives rounding."""
     count = ham.sector.n_orbitals**2
     probes = (1 + torch.arange(3 * count, dtype=torch.float64, device=CPU)).square().sin().view(3, count) / count**0.5
-    products = {block: (probes @ block.view(count, count) @ probes.T).flatten() for block in set(ham.two_body)}
-    parts = [probes @ block.flatten() for block in ham.one_body] + [products[block] for block in ham.two_body]
+    products = [(probes @ times(ham.two_body, spins, probes.T)).flatten() for spins in range(3 - 2 * ham.is_restricted)]
+    parts = [probes @ block.flatten() for block in ham.one_body] + products * (3 // len(products))
     return torch.cat([probes.new_full((1,), ham.core_energy), *parts])
 
 
@@ -145,10 +147,14 @@ class Recorded:
 
 
 def _computed(sector: Sector, orbitals: Orbitals) -> Hamiltonian:
+    from fanci_torch.mean_field.cholesky import AtomicVectors
     from fanci_torch.mean_field.transform import integrals_over
 
     basis = AtomicOrbitals.of(orbitals, "The Hamiltonian")
+    mf = basis.mean_field()
+    if settings := (orbitals or {}).get("cholesky"):
+        mf = AtomicVectors(basis.mol, **settings).serving(mf)
     one_body, two_body, core_energy = integrals_over(
-        basis.mean_field(), list(basis.coefficients.numpy()), basis.core, basis.kept, sector.irreps
+        mf, list(basis.coefficients.numpy()), basis.core, basis.kept, sector.irreps
     )
     return Hamiltonian(sector, one_body, two_body, core_energy, orbitals)

@@ -8,10 +8,11 @@ from pyscf import scf
 from fanci_torch.errors import InputError, require_choice, require_int
 from fanci_torch.formats.atoms import Atom, check_atoms
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.mean_field.cholesky import AtomicVectors
 from fanci_torch.mean_field.instabilities import lowest_solution
 from fanci_torch.mean_field.mole import build_molecule
 from fanci_torch.mean_field.scf import converge
-from fanci_torch.mean_field.transform import from_mean_field
+from fanci_torch.mean_field.transform import from_mean_field, require_exact_memory
 from fanci_torch.orbitals.lowest_irrep import warn_of_lower_irrep
 from fanci_torch.orbitals.reference import is_lowest
 
@@ -35,21 +36,32 @@ def molecule(
     order: str | Sequence[int] | None = None,
     ecp: str | None = None,
     follow_instabilities: bool = True,
+    cholesky: float | None = None,
 ) -> Hamiltonian:
     """The Hamiltonian of `atoms`, as (symbol, (x, y, z)) in Ångström.
 
     `spin` is 2S, by default the lowest possible. `scf="rhf"` gives ROHF for an open shell. `reference`, `irrep`,
     `orbitals` and `order` are those of `Hamiltonian.arranged`. `ecp` names a core potential.
     `follow_instabilities` takes an open shell or UHF on to a solution that is over 1 mHa lower, if there is one.
+    With `cholesky`, the largest error of an integral, the SCF and the Hamiltonian use Cholesky vectors.
     """
     method = require_choice("scf", str(scf).lower(), _METHODS)
     for name, flag in [("cart", cart), ("symmetry", symmetry), ("follow_instabilities", follow_instabilities)]:
         if not isinstance(flag, bool):
             raise InputError(f"{name} must be true or false, not {flag!r}.")
     mol = build_molecule(check_atoms(atoms), str(basis), require_int("charge", charge, None), spin, cart, symmetry, ecp)
-    mf = converge(_METHODS[method](mol), require_int("max_scf_cycles", max_scf_cycles, 1))
+    max_cycles = require_int("max_scf_cycles", max_scf_cycles, 1)
+    if cholesky is None and active is None:
+        # An SCF that large would take long, only for its integrals to be refused.
+        require_exact_memory(max(0, mol.nao - require_int("frozen_core", frozen_core)), 1 + (method == "uhf"))
+    vectors = None if cholesky is None else AtomicVectors.of(mol, cholesky)
+
+    def make(mol: Any) -> Any:
+        return vectors.serving(_METHODS[method](mol)) if vectors else _METHODS[method](mol)
+
+    mf = converge(make(mol), max_cycles)
     # A given reference counts the orbitals of the first solution.
     if follow_instabilities and reference is None:
-        mf = lowest_solution(mf, _METHODS[method], None if irrep is None or is_lowest(irrep) else str(irrep))
+        mf = lowest_solution(mf, make, None if irrep is None or is_lowest(irrep) else str(irrep))
     ham = Hamiltonian.of(from_mean_field(mf, frozen_core, active)).arranged(reference, irrep, orbitals, order)
     return warn_of_lower_irrep(ham) if reference is None and irrep is None else ham

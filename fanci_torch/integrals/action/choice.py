@@ -12,6 +12,7 @@ from fanci_torch.integrals.action.sizes import BYTES_PER_ELEMENT, elements_per_r
 from fanci_torch.integrals.action.stored_block import StoredBlock, connected_matrix, square_block
 from fanci_torch.integrals.action.string_block import StringBlock
 from fanci_torch.integrals.integrals import Integrals
+from fanci_torch.integrals.two_body import pair_integrals
 from fanci_torch.memory import require_memory
 
 # Below this many elements, one sparse product beats the many small operations of the string algorithm.
@@ -82,7 +83,7 @@ def spin_averaged_energies(ham: Integrals, determinants: BitSet) -> Tensor:
     """
     if not ham.is_restricted:
         return excitation_energies(ham, determinants)
-    exchange = torch.einsum("pqqp->pq", ham.two_body[0]).clone().fill_diagonal_(0)
+    exchange = pair_integrals(ham.two_body, 0, "pqqp").clone().fill_diagonal_(0)
 
     def correction(occ: Tensor) -> Tensor:
         alpha, beta = as_numbers(occ).chunk(2, dim=1)
