@@ -12,6 +12,7 @@ from fanci_torch.ansatz.neural import Backflow, Neural
 from fanci_torch.ansatz.operator_tps import OperatorTPS
 from fanci_torch.ansatz.polynomial import Polynomial
 from fanci_torch.ansatz.quasiparticles import ExcitationAPG, Quasiparticle
+from fanci_torch.ansatz.symmetric_mps import SymmetricMPS
 from fanci_torch.ansatz.tensor_networks import MPS, TPS
 from fanci_torch.ansatz.transformer import Transformer
 from fanci_torch.ansatz.wrappers import Restricted, SpinFlip
@@ -45,5 +46,6 @@ __all__ = [
     "Restricted",
     "SpinFlip",
     "Sum",
+    "SymmetricMPS",
     "Transformer",
 ]

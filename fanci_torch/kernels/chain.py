@@ -49,8 +49,7 @@ class Chain:
         """For each site that trains (n, D_k, d, D_k+1): the product of everything but that site."""
         wanted = [k for k, tensor in enumerate(tensors) if tensor.requires_grad]
         tensors = [tensor.detach() for tensor in tensors]
-        lefts = _environments(tensors, self._states)
-        rights = _environments(_mirrored(tensors), self._states.flip(1))[::-1]
+        lefts, rights = environments(tensors, self._states)
         states = torch.arange(tensors[0].shape[1], device=self._states.device)
         is_state = self._states[:, :, None] == states
         return {k: (lefts[k][:, :, None] * is_state[:, k, None])[..., None] * rights[k][:, None, None] for k in wanted}
@@ -60,8 +59,12 @@ def _mirrored(tensors: Sequence[Tensor]) -> list[Tensor]:
     return [tensor.permute(2, 1, 0) for tensor in reversed(tensors)]
 
 
-def _environments(tensors: Sequence[Tensor], states: Tensor) -> list[Tensor]:
-    """For each site (n, D_k): the product of the sites before it."""
+def environments(tensors: Sequence[Tensor], states: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    """For each site, the product (n, D_k) of the sites before it and the product (n, D_k+1) of those after."""
+    return _products_before(tensors, states), _products_before(_mirrored(tensors), states.flip(1))[::-1]
+
+
+def _products_before(tensors: Sequence[Tensor], states: Tensor) -> list[Tensor]:
     row = torch.arange(len(states), device=states.device)
     vectors = [tensors[0].new_ones(len(states), 1)]
     for tensor, state in zip(tensors[:-1], states.unbind(1), strict=False):

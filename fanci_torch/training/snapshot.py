@@ -7,8 +7,10 @@ from torch import Tensor
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.space import Space
+from fanci_torch.evaluation.matrix_product import MatrixProduct
 from fanci_torch.evaluation.parameters import count_real
 from fanci_torch.evaluation.protocols import store, stored_by
+from fanci_torch.kernels.mps.layout import Layout
 from fanci_torch.losses.base import Objective
 from fanci_torch.optim.stopping import Verdict
 from fanci_torch.storage.result import Result, Step
@@ -20,23 +22,28 @@ class Snapshot(NamedTuple):
     objective: Objective
     cutoff: Space
     stored: BitSet | None
+    layout: Layout | None
     # What makes one step better than another: the loss, with an allowance for a sample's luck.
     score: float
 
     @classmethod
     def of(cls, step: Step, objective: Objective) -> "Snapshot":
         parameters = [tensor.detach().clone() for tensor in objective.parameters.tensors]
+        model = objective.problem.model
         return cls(
             step,
             parameters,
             objective,
-            objective.problem.model.training_cutoff,
-            stored_by(objective.problem.model),
+            model.training_cutoff,
+            stored_by(model),
+            model.layout if isinstance(model, MatrixProduct) else None,
             step.loss + 2 * (step.energy_error or 0),
         )
 
     def set_parameters(self) -> None:
-        store(self.objective.problem.model, self.stored)
+        store(model := self.objective.problem.model, self.stored)
+        if self.layout:
+            cast(MatrixProduct, model).take_layout(self.layout)
         for tensor, values in zip(self.objective.parameters.tensors, self.parameters, strict=True):
             tensor.data.copy_(values)
 

@@ -1,0 +1,6 @@
+_target_: fanci_torch.ansatz.SymmetricMPS
+bond_dim: 64
+order: auto  # given, or a list of the orbitals along the chain
+noise: 0.05
+init_from: null
+freeze: false

@@ -1,0 +1,1 @@
+"""Matrix product states whose bonds carry electron counts and an irrep."""
