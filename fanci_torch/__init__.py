@@ -14,6 +14,7 @@ from fanci_torch.storage.checkpoint import load
 from fanci_torch.storage.result import Result
 from fanci_torch.training.curves import scan
 from fanci_torch.training.starting_point import init_from
+from fanci_torch.training.tailoring import fpccsd, tailored_cc
 from fanci_torch.training.trainer import train
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ __all__ = [
     "Sector",
     "analysis",
     "ansatz",
+    "fpccsd",
     "init_from",
     "load",
     "losses",
@@ -37,6 +39,7 @@ __all__ = [
     "scan",
     "spaces",
     "systems",
+    "tailored_cc",
     "testing",
     "train",
 ]

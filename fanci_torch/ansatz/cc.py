@@ -1,13 +1,16 @@
 """Coupled cluster, with any operators."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from fanci_torch.ansatz.operator_built import OperatorBuilt, reference_partition
+from fanci_torch.ansatz.pyscf_amplitudes import from_arrays, to_arrays
 from fanci_torch.ansatz.starts import point_start_upwards, start_weights
 from fanci_torch.determinants.bits import count_ones, pack
 from fanci_torch.determinants.derived_spaces import flip_spins
@@ -17,10 +20,11 @@ from fanci_torch.determinants.packed import Packed
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space
 from fanci_torch.determinants.string_spaces import ExcitationRanks
-from fanci_torch.errors import InputError, require_choice
+from fanci_torch.errors import IncompatibleError, InputError, require_choice
 from fanci_torch.evaluation.model import Model
-from fanci_torch.evaluation.parameters import RealParameters, frozen_elements
+from fanci_torch.evaluation.parameters import RealParameters, cast, frozen_elements
 from fanci_torch.evaluation.protocols import Expansion, HasLeadingTerms, LeadingTerms, as_exponential
+from fanci_torch.kernels.contractions.spin_blocks import SpinBlocks
 from fanci_torch.kernels.planning import plan_exponential
 from fanci_torch.kernels.recursion import Recursion
 from fanci_torch.losses.base import HasClosedForm, Loss, Objective, Problem
@@ -113,6 +117,33 @@ class CC(Exponential, HasClosedForm):
         if applies and self.table.blockers is None and (self._ranks or self._stays_in_sector):
             return cluster_equations(problem, self.table, self.amplitudes)
         return None
+
+    def to_pyscf(self, restricted: bool | None = None) -> tuple[Any, Any]:
+        """`t1` and `t2` as NumPy arrays: RCCSD's, or UCCSD's `(t1a, t1b)` and `(t2aa, t2ab, t2bb)`.
+
+        By default they are restricted if the amplitudes are a singlet on a closed shell.
+        """
+        return to_arrays(self._spin_blocks(), self.amplitudes, restricted)
+
+    def load_pyscf(self, t1: Any, t2: Any) -> Self:
+        """Take the amplitudes of PySCF's RCCSD or UCCSD in the same orbitals. Those of higher ranks become 0."""
+        amplitudes, left_out = from_arrays(self._spin_blocks(), t1, t2)
+        if left_out:
+            warnings.warn(
+                f"Amplitudes as large as {left_out:.2g} have no operator here and are left out.", stacklevel=2
+            )
+        if amplitudes.is_complex():
+            cast(self, self.amplitudes.dtype.to_complex())
+        self.amplitudes.data.copy_(amplitudes)
+        return self
+
+    def _spin_blocks(self) -> SpinBlocks:
+        if not self._excites_reference or self.table.blockers is not None:
+            raise IncompatibleError(
+                "t1 and t2 stand for plain excitations of the reference, and this model has other operators.\n"
+                "Read or set model.amplitudes beside model.operators instead."
+            )
+        return SpinBlocks(self.table.vacuum, self.table.modes(), self.amplitudes.device)
 
     @cached_property
     def _stays_in_sector(self) -> bool:

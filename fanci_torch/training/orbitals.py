@@ -37,6 +37,11 @@ def free_to_rotate(model: Ansatz, ham: Hamiltonian, choices: Choices, dtype: tor
             "Orbitals are optimised for the energy or the projected equations on listed determinants, with no given "
             f"state, and this is {loss} on {space}.\nUse loss=energy or loss=residual, and space=selected for samples."
         )
+    if any(getattr(part, "is_tied_to_orbitals", False) for part in model.modules()):
+        raise IncompatibleError(
+            f"The frozen amplitudes of {model.display_name} hold only in the present orbitals.\n"
+            "Optimise the orbitals with ansatz=ap1rog or space=cas, and give that run as system.orbitals."
+        )
     if optimizer.roots > 1:
         raise IncompatibleError(
             "Orbitals are optimised for one state.\nDo that first, and pass its checkpoint as system.orbitals."

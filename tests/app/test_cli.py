@@ -24,7 +24,7 @@ def choices(group):
 @pytest.mark.parametrize(
     "overrides",
     [
-        *(name for name in choices("ansatz") if name not in ("product", "sum", "fragments", "jastrow")),
+        *(name for name in choices("ansatz") if name not in ("product", "sum", "fragments", "jastrow", "tailored_cc")),
         "product +ansatz@ansatz.a=agp +ansatz@ansatz.b=jastrow",
         *(f"polynomial ansatz.form={form}" for form in FORMS),
         *(f"det_ratio ansatz.numerator={a} ansatz.denominator={b}" for a, b in [(1, 1), (2, 0), (3, 0)]),
