@@ -1,13 +1,15 @@
-"""Two limits: a budget that sets the size of chunks, and the machine's memory, which refuses a job."""
+"""Two limits: a budget that sets the size of chunks, and the memory that is left, which refuses a job."""
 
 import contextlib
+import ctypes
 import functools
+import gc
 import os
 import resource
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -16,6 +18,22 @@ from fanci_torch.errors import TooLargeError
 CPU = torch.device("cpu")
 GB = 2**30
 DEFAULT_BUDGET = 2 * GB
+# Inner loops ask for less than this, and are spared the measuring of what is in use.
+_WORTH_MEASURING = 2**24
+_PROCESS = Path("/proc/self")
+
+
+class Need(NamedTuple):
+    """Memory that a part of a job has yet to take."""
+
+    n_bytes: int
+    what: str
+    way_out: str
+
+
+class _Room(NamedTuple):
+    free: int
+    limit: int
 
 
 def chunks(count: int, bytes_each: int, budget: int) -> Iterator[slice]:
@@ -35,11 +53,40 @@ def moved(value: Any, device: torch.device) -> Any:
 
 
 def require_memory(n_bytes: int, what: str, way_out: str, device: torch.device = CPU) -> None:
-    limit = torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else host_memory()
-    if n_bytes > limit:
-        # Decimal, because the size of a full space can overflow a float.
-        needed = Decimal(n_bytes) / GB
-        raise TooLargeError(f"{what} needs about {needed:.3g} GB, and there are {limit / GB:.3g} GB.\n{way_out}")
+    """Refuse unless `n_bytes` more fit on `device`, beside all that the process holds there."""
+    require_together([Need(n_bytes, what, way_out)], device)
+
+
+def require_together(needs: Sequence[Need], device: torch.device = CPU) -> None:
+    """The same for the sum of several parts. The way out is that of the largest."""
+    total = sum(need.n_bytes for need in needs)
+    if fits(total, device):
+        return
+    if device.type == "cpu":
+        _release_freed_memory()
+    if total <= (room := _room(device)).free:
+        return
+    largest, *others = sorted(needs, reverse=True)
+    rest = [f"{_in_gb(n)} for {what[0].lower()}{what[1:]}" for n, what, _ in others if 100 * n > total]
+    beside = f", beside {' and '.join(rest)}" if rest else ""
+    place = "" if device.type == "cpu" else " on the GPU"
+    in_use = f", of which {_in_gb(room.limit - room.free)} are in use" if total <= room.limit else ""
+    on_host = " The host has room for it: trainer.device=cpu." if place and fits(total) else ""
+    raise TooLargeError(
+        f"{largest.what} needs about {_in_gb(largest.n_bytes)}{beside}, and there are {_in_gb(room.limit)}{place}"
+        f"{in_use}.\n{largest.way_out}{on_host}"
+    )
+
+
+def fits(n_bytes: int, device: torch.device = CPU) -> bool:
+    if n_bytes < _WORTH_MEASURING:
+        return n_bytes <= (host_memory() if device.type == "cpu" else _gpu_memory(device))
+    return n_bytes <= _room(device).free
+
+
+def _in_gb(n_bytes: int) -> str:
+    # The size of a full space can overflow a float.
+    return f"{n_bytes / GB if n_bytes < 999 * GB else Decimal(n_bytes) / GB:.3g} GB"
 
 
 @contextlib.contextmanager
@@ -48,7 +95,8 @@ def explained_exhaustion() -> Iterator[None]:
     try:
         yield
     except (MemoryError, RuntimeError) as error:
-        if not isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) and "allocate memory" not in str(error):
+        is_exhausted = "allocate memory" in str(error) or "bad_alloc" in str(error)
+        if not isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) and not is_exhausted:
             raise
         raise TooLargeError(
             "The job ran out of memory.\n"
@@ -58,10 +106,59 @@ def explained_exhaustion() -> Iterator[None]:
 
 @functools.cache
 def host_memory() -> int:
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
-    if address_space != resource.RLIM_INFINITY:
-        limits.append(address_space)
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
+    """The most that this process may take: the least of the machine's memory, its cgroups' limits and its ulimits."""
+    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min([machine, *_cgroup_limits(), *_ulimits().values()])
+
+
+def _gpu_memory(device: torch.device) -> int:
+    return torch.cuda.get_device_properties(device).total_memory
+
+
+def _room(device: torch.device) -> _Room:
+    if device.type != "cpu":
+        free, total = torch.cuda.mem_get_info(device)
+        # What torch has cached is taken as far as the driver knows, and free for us.
+        return _Room(free + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device), total)
+    try:
+        pages = [int(count) * resource.getpagesize() for count in (_PROCESS / "statm").read_text().split()]
+    except OSError:
+        return _Room(host_memory(), host_memory())
+    mapped, resident, of_files, _, _, writable, _ = pages
+    # A ulimit counts addresses, used or not. The kernel can drop the pages of files, so those do not count otherwise.
+    counted = {resource.RLIMIT_AS: mapped, resource.RLIMIT_DATA: writable}
+    rooms = [_Room(limit - counted[kind], limit) for kind, limit in _ulimits().items()]
+    return min([_Room(host_memory() - (resident - of_files), host_memory()), *rooms])
+
+
+def _ulimits() -> dict[int, int]:
+    limits = {kind: resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)}
+    return {kind: limit for kind, limit in limits.items() if limit != resource.RLIM_INFINITY}
+
+
+def _cgroup_limits() -> list[int]:
+    """Of the process's group and of each above it: Slurm limits the job, and runs a task some levels below that."""
+    try:
+        groups = [line.split(":", 2) for line in (_PROCESS / "cgroup").read_text(errors="replace").splitlines()]
+        mounts = (_PROCESS / "mountinfo").read_text(errors="replace").splitlines()
+    except OSError:
+        return []
+    paths = {name: Path(path) for _, names, path in groups for name in names.split(",")}
+    limits = []
+    for mount in mounts:
+        _, _, _, root, place, *_, kind, _, options = mount.split(" ")
+        controller, file = ("", "memory.max") if kind == "cgroup2" else ("memory", "memory.limit_in_bytes")
+        if controller in paths and (kind == "cgroup2" or (kind == "cgroup" and "memory" in options.split(","))):
+            # A container sees only the part of the tree below its own group.
+            own = paths[controller].relative_to(root) if paths[controller].is_relative_to(root) else Path()
+            for group in (own, *own.parents):
+                with contextlib.suppress(OSError, ValueError):
+                    limits.append(int((place / group / file).read_text()))
+    return limits
+
+
+def _release_freed_memory() -> None:
+    """glibc keeps freed blocks, which would count as in use."""
+    gc.collect()
+    with contextlib.suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -10,10 +10,11 @@ from torch.utils.checkpoint import checkpoint
 
 from fanci_torch import distributed
 from fanci_torch.evaluation.factored import Jacobian, dense, map_rows
+from fanci_torch.evaluation.footprint import plans_that_fit
 from fanci_torch.evaluation.jacobian import jacobian_of
 from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import RealParameters, count_real, device_of
-from fanci_torch.evaluation.protocols import evaluate_plan, plan_for
+from fanci_torch.evaluation.protocols import evaluate_plan
 from fanci_torch.memory import DEFAULT_BUDGET, chunks
 
 _CACHED_BYTES = 2**25
@@ -37,7 +38,7 @@ class Amplitudes:
         if occ.is_cpu and model.is_network and not torch.is_grad_enabled():
             budget = min(budget, _CACHED_BYTES)
         self._chunks = list(chunks(len(self._occ), model.bytes_per_determinant(), budget))
-        self._plans = [plan_for(model, self._occ[chunk]) for chunk in self._chunks]
+        self._plans = plans_that_fit(model, self._occ, self._chunks)
 
     def __call__(self) -> Tensor:
         """(n,), differentiable."""
@@ -76,7 +77,7 @@ class Amplitudes:
         # Each determinant has a row of the Jacobian, and so do a few of its sub-determinants.
         per_row = self._model.bytes_per_determinant() + 32 * count_real(self._model.parameters())
         smaller = list(chunks(len(self._occ), per_row, self._budget))
-        return self._plans if smaller == self._chunks else [plan_for(self._model, self._occ[c]) for c in smaller]
+        return self._plans if smaller == self._chunks else plans_that_fit(self._model, self._occ, smaller)
 
     def _spread(self, rows: Tensor) -> Tensor:
         if self._inside is None:

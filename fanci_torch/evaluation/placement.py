@@ -9,6 +9,7 @@ from fanci_torch.distributed import agree
 from fanci_torch.errors import InputError, require_choice, require_int
 from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import RealParameters, cast, model_dtype
+from fanci_torch.memory import require_memory
 
 _DTYPES = {name: getattr(torch, name) for name in ("float64", "float32", "complex128", "complex64")}
 
@@ -34,6 +35,8 @@ def resolve_dtype(dtype: str | torch.dtype) -> torch.dtype:
 def place(model: Model, device: torch.device, dtype: torch.dtype | None, leave_real_axis: bool) -> None:
     """Move and cast the model. Real parameters have no gradient off the real axis, so they can be nudged off it."""
     was_complex = model_dtype(model).is_complex
+    arriving = sum(own.nbytes for own in [*model.parameters(), *model.buffers()] if own.device.type != device.type)
+    require_memory(arriving, f"The model {model.display_name}", "Use a smaller model.", device)
     model.to(device)
     dtype = dtype or model_dtype(model)
     # One complex part makes the whole model complex.

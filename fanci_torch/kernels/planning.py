@@ -15,7 +15,8 @@ from fanci_torch.determinants.bits import count_ones, pack, sign_of, take_rows
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.kernels.recursion import Level, Recursion
-from fanci_torch.kernels.removals import Removals, removals
+from fanci_torch.kernels.removals import SMALLER_PLAN, Removals, removals
+from fanci_torch.memory import require_memory
 
 
 def plan_exponential(operators: OperatorTable, occ: Tensor) -> Recursion:
@@ -103,6 +104,8 @@ class _Graph:
     def close(self, level: int) -> Tensor:
         """The distinct states of a level that takes no more requests."""
         wanted = torch.cat([states for states, _, _ in self._requests[level]])
+        # Sorting holds about six copies of the words.
+        require_memory(6 * wanted.nbytes, "The recursion", SMALLER_PLAN, wanted.device)
         distinct, self._ranks[level] = BitSet.with_inverse(wanted, self._n_modes)
         self._sizes[level] = len(distinct)
         return distinct.bits

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from fanci_torch.kernels.sparse import SparsePattern
 
+_BYTES_PER_EDGE = 24
+
 
 @dataclass(frozen=True)
 class Level:
@@ -54,6 +56,15 @@ class Recursion:
             if level.start > 1 and block.numel() and len(level.child):
                 block.addmm_(level.pattern.matrix(signed.index_select(0, level.weight)), rows[: level.start])
         return rows.index_select(0, self.output).mul_(self.sign[:, None])
+
+    @property
+    def nbytes(self) -> int:
+        return _BYTES_PER_EDGE * sum(len(level.child) for level in self.levels) + self.output.nbytes + self.sign.nbytes
+
+    def output_bytes(self) -> int:
+        """What the edges into the outputs take. Those further down are shared with other determinants."""
+        degrees = [torch.bincount(level.child, minlength=level.size) for level in self.levels]
+        return _BYTES_PER_EDGE * int(torch.cat([self.output.new_zeros(1), *degrees])[self.output].sum())
 
     def _node_values(self, signed: Tensor) -> Tensor:
         # The empty sum keeps the result in the autograd graph when there is no level.

@@ -14,8 +14,12 @@ from fanci_torch.memory import require_memory
 # Few enough for the temporaries of the search to stay in cache.
 _LOOKUPS_AT_ONCE = 2**20
 _FEWEST_STATES = 64
-# At the peak of planning, with room for the levels that follow.
-_BYTES_PER_EDGE = 400
+# What joining, filtering and requesting the edges add to the parts that are found, beside the parents' bits.
+_BYTES_PER_EDGE = 80
+SMALLER_PLAN = (
+    "Lower trainer.memory_gb, which plans fewer determinants at once. "
+    "Or use fewer orbitals (system.active), a smaller space, or space=selected."
+)
 
 
 class Removals(NamedTuple):
@@ -41,9 +45,7 @@ def removals(operators: OperatorTable, states: Tensor, anchored: bool) -> Remova
             parent_bits = take_rows(states[start:], child) ^ take_rows(operator_bits, operator)
             found.append((child + start, operator, odd, parent_bits, sizes.index_select(0, child) - size))
             n_edges += len(child)
-            require_memory(
-                _BYTES_PER_EDGE * n_edges, "The recursion", "Use fewer operators or a smaller space.", device
-            )
+            require_memory((_BYTES_PER_EDGE + 2 * states[:1].nbytes) * n_edges, "The recursion", SMALLER_PLAN, device)
     edges = Removals(*(torch.cat(column) for column in zip(*found, strict=True)))
     if operators.blockers is None:
         return edges

@@ -5,6 +5,8 @@ import torch
 from fanci_torch.kernels.recursion import Level, Recursion
 from fanci_torch.memory import require_memory
 
+_WAY_OUT = "Lower trainer.memory_gb, or use a smaller space or ansatz=neural_agp."
+
 
 def unrolled(plan: Recursion, count: int, n_weights: int) -> Recursion:
     """The same recursion for weights (count × n_weights,), where output k belongs to determinant k % count."""
@@ -16,8 +18,9 @@ def unrolled(plan: Recursion, count: int, n_weights: int) -> Recursion:
         is_here = pending >= level.start * count
         keys = pending[is_here].unique()
         node, degrees = keys // count - level.start, torch.bincount(level.child, minlength=level.size)
-        n_edges += int(degrees[node].sum())
-        require_memory(160 * n_edges, "A recursion for each determinant", "Use a smaller space or neural_agp.", device)
+        n_edges += (n_new := int(degrees[node].sum()))
+        # This level's indices with their temporaries, and in the end a second number for every edge's parent.
+        require_memory(96 * n_new + 8 * n_edges, "A recursion for each determinant", _WAY_OUT, device)
         child = torch.repeat_interleave(degrees[node])
         offset = (degrees.cumsum(0)[node] - degrees[node].cumsum(0))[child]
         edge = level.child.argsort(stable=True)[offset + torch.arange(len(child), device=device)]

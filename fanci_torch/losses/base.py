@@ -9,6 +9,7 @@ from torch import Tensor
 
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.space import Space
+from fanci_torch.errors import TooLargeError
 from fanci_torch.evaluation.amplitudes import Amplitudes
 from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import RealParameters, device_of, model_dtype
@@ -18,6 +19,7 @@ from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.integrals.action.block import Block
 from fanci_torch.integrals.action.choice import hamiltonian_block
 from fanci_torch.integrals.integrals import Integrals
+from fanci_torch.losses.forecast import Consumer, require_room
 
 
 @dataclass
@@ -32,10 +34,14 @@ class Problem:
     earlier: "Objective | None" = None
     # Whether the space holds just the determinants that the parameters lead.
     is_square: bool = False
+    # The optimizer, if it is known: its memory counts towards the job's.
+    consumer: Consumer | None = None
 
     def block(self, space: Space, support: Space | None = None) -> Block:
         """H - E_ref within `space`, or from it to all of `support` that it connects to."""
         model, dtype = self.model, model_dtype(self.model)
+        if self.earlier is None:
+            require_room(model, self.ham, space, support, self.consumer)
         return hamiltonian_block(self.ham, space, support, device_of(model), dtype, self.budget, not is_linear(model))
 
 
@@ -170,7 +176,15 @@ def bind(loss: Loss, problem: Problem, needs: type[Objective] | None = Objective
     if needs and isinstance(model, HasClosedForm) and isinstance(closed := model.closed_form(loss, problem), needs):
         closed.route = "closed form"
         return closed
-    return loss.bind(problem)
+    try:
+        return loss.bind(problem)
+    except TooLargeError as error:
+        if not (isinstance(model, HasClosedForm) and model.closed_form(loss, problem)):
+            raise
+        cause, _, way_out = str(error).partition("\n")
+        raise TooLargeError(
+            f"{cause}\n{way_out} A closed form needs far less: trainer.route=auto with optimizer=auto."
+        ) from None
 
 
 def squared_norm(vector: Tensor) -> Tensor:

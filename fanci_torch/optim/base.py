@@ -9,9 +9,10 @@ from torch import Tensor
 
 from fanci_torch.errors import IncompatibleError
 from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.parameters import device_of
 from fanci_torch.evaluation.protocols import stored_by
-from fanci_torch.losses.base import Evaluation, Loss, Objective
-from fanci_torch.memory import moved
+from fanci_torch.losses.base import Evaluation, ListedObjective, Loss, Objective
+from fanci_torch.memory import Need, moved, require_together
 
 
 class Report(NamedTuple):
@@ -120,6 +121,7 @@ class Optimizer(ABC):
     solves: Literal["energy", "equations", None] = None
     # Whether it needs one equation for each parameter, and whether it bears an energy that is noisy.
     needs_square = takes_samples = False
+    uses_gradient = True
     roots = 1
     # How many steps a variational model takes between two changes of the orbitals.
     steps_per_rotation = 4
@@ -134,6 +136,10 @@ class Optimizer(ABC):
             )
             raise IncompatibleError(f"{self} {task}, and the loss is {loss}.\nUse loss={key}, or optimizer=lbfgs.")
 
+    def footprint(self, model: Model, n_determinants: int) -> list[Need]:
+        """The memory that it takes for `model` on so many listed determinants."""
+        return []
+
     @abstractmethod
     def start(self, objective: Any, max_steps: int) -> Stepper:
         """For an objective that is a `needs` and has parameters to train."""
@@ -143,7 +149,14 @@ class Optimizer(ABC):
             raise IncompatibleError(
                 f"{self} needs more than this loss offers ({self.needs.__name__}).\nUse optimizer=lbfgs."
             )
-        return self.start(objective, max_steps) if len(objective.parameters) else _Still(objective)
+        if not len(objective.parameters):
+            return _Still(objective)
+        model, count = (
+            objective.problem.model,
+            len(objective.determinants) if isinstance(objective, ListedObjective) else 0,
+        )
+        require_together(self.footprint(model, count), device_of(model))
+        return self.start(objective, max_steps)
 
     def carry_on(self, stepper: Stepper, objective: Objective, max_steps: int) -> Stepper:
         """Go on with a renewed space."""

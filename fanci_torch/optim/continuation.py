@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from fanci_torch.errors import require_positive
+from fanci_torch.evaluation.model import Model
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.integrals.action.block import Block
 from fanci_torch.losses.base import Linearisable
+from fanci_torch.memory import Need
 from fanci_torch.optim.base import Optimizer, Stepper
 from fanci_torch.optim.gauss_newton import GaussNewton, NormalEquations
 
@@ -29,6 +31,9 @@ class Continuation(Optimizer):
 
     def __init__(self, step: float = 0.1, smallest_step: float = 1e-4) -> None:
         self.step, self.smallest_step = require_positive("step", step), require_positive("smallest_step", smallest_step)
+
+    def footprint(self, model: Model, n_determinants: int) -> list[Need]:
+        return GaussNewton().footprint(model, n_determinants)
 
     def start(self, objective: Linearisable, max_steps: int) -> Stepper:
         return _Stepper(objective, self)

@@ -11,13 +11,14 @@ from torch import Tensor
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.errors import IncompatibleError, require_choice, require_int
 from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.parameters import model_dtype
 from fanci_torch.evaluation.protocols import assign, is_linear
 from fanci_torch.integrals.action.choice import spin_averaged_energies
 from fanci_torch.integrals.action.stored_block import square_matrix
 from fanci_torch.losses.base import Loss
 from fanci_torch.losses.penalties import Penalised
 from fanci_torch.losses.variational import EnergyObjective
-from fanci_torch.memory import require_memory
+from fanci_torch.memory import Need
 from fanci_torch.optim.base import Optimizer, Report, Stepper
 
 _GUESS_DETERMINANTS = 400
@@ -58,7 +59,15 @@ class Davidson(Optimizer):
             )
         is_truncated = objective.problem.space.is_truncated and self.roots == 1 and not objective.is_penalised
         keep_symmetry = self.root == "start" or (self.root == "auto" and is_truncated)
-        return _Stepper(objective, max(self.subspace, 7 * self.roots + 7 * (self.roots > 1)), self.roots, keep_symmetry)
+        return _Stepper(objective, self._n_vectors, self.roots, keep_symmetry)
+
+    @property
+    def _n_vectors(self) -> int:
+        return max(self.subspace, 7 * self.roots + 7 * (self.roots > 1))
+
+    def footprint(self, model: Model, n_determinants: int) -> list[Need]:
+        n_bytes = (2 * self._n_vectors + 8) * n_determinants * model_dtype(model).itemsize
+        return [Need(n_bytes, "Davidson's subspace", "Lower optimizer.subspace, or use space=selected.")]
 
     def __repr__(self) -> str:
         return "Davidson" + f" ({self.roots} roots)" * (self.roots > 1)
@@ -77,8 +86,6 @@ class _Stepper(Stepper):
         self.objective, self._n_wanted = objective, n_wanted
         state = objective.amplitudes().detach()
         state = state / state.norm()
-        n_bytes = (2 * subspace + 8) * state.nbytes
-        require_memory(n_bytes, "Davidson's subspace", "Lower optimizer.subspace or use a smaller space.", state.device)
         diagonal = spin_averaged_energies(objective.problem.ham, objective.block.rows)
         self._diagonal = diagonal.to(state.device, state.dtype.to_real())
         self._basis, self._products = state.new_empty((2, min(subspace, len(state)), len(state)))

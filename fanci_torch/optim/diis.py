@@ -7,9 +7,11 @@ from torch import Tensor
 
 from fanci_torch.errors import IncompatibleError, require_int, require_real
 from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.parameters import RealParameters, model_dtype
 from fanci_torch.evaluation.protocols import leading_terms, projection_space
 from fanci_torch.losses.base import Loss
 from fanci_torch.losses.projected import ProjectedEquations
+from fanci_torch.memory import Need
 from fanci_torch.optim.base import Optimizer, Report, Stepper
 
 # This much of each vector in the history fits the cache.
@@ -23,6 +25,7 @@ class DIIS(Optimizer):
     """
 
     default_max_steps, needs, solves, needs_square = 300, ProjectedEquations, "equations", True
+    uses_gradient = False
 
     def __init__(self, history: int = 16, level_shift: float = 0.0) -> None:
         self.history = require_int("history", history, 1)
@@ -39,6 +42,10 @@ class DIIS(Optimizer):
 
     def gentler(self) -> Optimizer:
         return DIIS(self.history, 2 * self.level_shift + 0.5)
+
+    def footprint(self, model: Model, n_determinants: int) -> list[Need]:
+        n_bytes = 2 * self.history * len(RealParameters(model)) * model_dtype(model).to_real().itemsize
+        return [Need(n_bytes, "The history of DIIS", "Lower optimizer.history.")]
 
     def start(self, objective: ProjectedEquations, max_steps: int) -> Stepper:
         return _Stepper(objective, self)

@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from fanci_torch.errors import require_int, require_positive
-from fanci_torch.evaluation.parameters import device_of, model_dtype
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.parameters import RealParameters, model_dtype
 from fanci_torch.evaluation.tangents import real_rows
 from fanci_torch.losses.base import Evaluation, Linearisable, Linearisation
-from fanci_torch.memory import require_memory
+from fanci_torch.memory import Need
 from fanci_torch.optim.base import Optimizer, Report, Stepper, longest_stride
 from fanci_torch.optim.damping import Solver, damped_solver
 
@@ -28,18 +29,17 @@ class GaussNewton(Optimizer):
     def gentler(self) -> Optimizer:
         return GaussNewton(100 * self.damping, self.corrections)
 
+    def footprint(self, model: Model, n_determinants: int) -> list[Need]:
+        n_parameters = len(RealParameters(model))
+        return [
+            Need(
+                4 * n_determinants * n_parameters * model_dtype(model).itemsize,
+                f"The Jacobian of {n_determinants:,} determinants by {n_parameters:,} parameters",
+                "Use optimizer=lbfgs, or optimizer=diis for coupled cluster; neither builds it.",
+            )
+        ]
+
     def start(self, objective: Linearisable, max_steps: int) -> Stepper:
-        model, n_rows, n_parameters = (
-            objective.problem.model,
-            len(objective.block.columns),
-            len(objective.parameters),
-        )
-        require_memory(
-            4 * n_rows * n_parameters * model_dtype(model).itemsize,
-            f"The Jacobian of {n_rows:,} determinants by {n_parameters:,} parameters",
-            "Use optimizer=lbfgs, or optimizer=diis for coupled cluster; neither builds it.",
-            device_of(model),
-        )
         return _Stepper(objective, self)
 
 

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from fanci_torch.errors import require_int
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.parameters import RealParameters, model_dtype
 from fanci_torch.losses.base import Objective
-from fanci_torch.memory import moved
+from fanci_torch.memory import Need, moved
 from fanci_torch.optim.base import Optimizer, Report, Stepper, longest_stride
 
 
@@ -23,6 +25,11 @@ class LBFGS(Optimizer):
     def __init__(self, history: int = 200, iterations: int = 20) -> None:
         self.history = require_int("history", history, 1)
         self.iterations = require_int("iterations", iterations, 1)
+
+    def footprint(self, model: Model, n_determinants: int) -> list[Need]:
+        """With the shortest history that a small budget gives."""
+        n_bytes = (2 * min(self.history, 5) + 4) * len(RealParameters(model)) * model_dtype(model).to_real().itemsize
+        return [Need(n_bytes, "The history of L-BFGS", "Lower optimizer.history, or use optimizer=adam.")]
 
     def start(self, objective: Objective, max_steps: int) -> Stepper:
         return _Stepper(objective, self)

@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 
 from fanci_torch.errors import InputError, require_int, require_positive, require_real
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.parameters import RealParameters, model_dtype
 from fanci_torch.evaluation.tangents import Tangents, real_rows
 from fanci_torch.losses.base import Evaluation, HasGeometry, project_out
+from fanci_torch.memory import Need
 from fanci_torch.optim.base import CarriesOn, Optimizer, Report, Stepper, longest_stride
 from fanci_torch.optim.damping import damped_solver
 
@@ -54,6 +57,16 @@ class SR(Optimizer):
 
     def gentler(self) -> Optimizer:
         return SR(self.lr and self.lr / 2, self.gap, 10 * self.damping, self.rows, self.momentum / 2)
+
+    def footprint(self, model: Model, n_determinants: int) -> list[Need]:
+        n_parameters, size = len(RealParameters(model)), model_dtype(model).itemsize
+        # A network's Jacobian stays factored. Any other is held as it is, and once more scaled.
+        jacobian = 0 if model.is_network else 2 * n_determinants * n_parameters * size
+        gram = 3 * min(self.rows, n_determinants, n_parameters) ** 2 * size
+        return [
+            Need(jacobian, f"The Jacobian by {n_parameters:,} parameters", "Use optimizer=lbfgs, or space=sampled."),
+            Need(gram, "The matrix of SR", "Lower optimizer.rows."),
+        ]
 
     def start(self, objective: HasGeometry, max_steps: int) -> Stepper:
         return _Stepper(objective, self)

@@ -10,7 +10,7 @@ from fanci_torch.evaluation.parameters import device_of, frozen_elements, model_
 from fanci_torch.evaluation.protocols import LinearBlock, linear_blocks
 from fanci_torch.losses.base import Loss, project_out
 from fanci_torch.losses.variational import EnergyObjective
-from fanci_torch.memory import CPU, require_memory
+from fanci_torch.memory import CPU, Need
 from fanci_torch.optim.base import Optimizer, Report, Stepper
 
 
@@ -33,11 +33,12 @@ class Sweep(Optimizer):
                 f"{others[0]}.\nFreeze that part, or use optimizer=lbfgs."
             )
 
+    def footprint(self, model: Model, n_determinants: int) -> list[Need]:
+        widest = max((tensor.numel() for tensor in model.parameters() if tensor.requires_grad), default=0)
+        n_bytes = 4 * n_determinants * widest * model_dtype(model).itemsize
+        return [Need(n_bytes, "The derivatives of one block", "Use optimizer=lbfgs.")]
+
     def start(self, objective: EnergyObjective, max_steps: int) -> Stepper:
-        model = objective.problem.model
-        widest = max(tensor.numel() for tensor in objective.parameters.tensors)
-        n_bytes = 4 * objective.n_determinants * widest * model_dtype(model).itemsize
-        require_memory(n_bytes, "The derivatives of one block", "Use optimizer=lbfgs.", device_of(model))
         return _Stepper(objective)
 
 

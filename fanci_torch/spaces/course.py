@@ -17,6 +17,7 @@ from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.protocols import HasLeadingTerms, is_square, projection_space, store, stored_by
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.losses.base import Loss, Objective, Problem, bind
+from fanci_torch.losses.forecast import Consumer
 from fanci_torch.memory import require_memory
 
 # What a determinant takes to be listed, and to be multiplied by H.
@@ -31,8 +32,12 @@ class Task(NamedTuple):
     loss: Loss
     budget: int
     needs: type[Objective] | None
-    # How many states the optimizer seeks.
-    roots: int = 1
+    optimizer: Consumer | None = None
+
+    @property
+    def roots(self) -> int:
+        """How many states the optimizer seeks."""
+        return self.optimizer.roots if self.optimizer else 1
 
 
 class Course:
@@ -47,9 +52,9 @@ class Course:
 
     def bind(self, ham: Hamiltonian, space: Space, cutoff: Space | None = None, is_square: bool = False) -> None:
         """Take the loss on `space`. A variational model is cut off there, or at `cutoff`, so the energy is its own."""
-        model, _, loss, budget, needs, _ = self.task
+        model, _, loss, budget, needs, optimizer = self.task
         model.training_cutoff = (cutoff or space) if loss.is_variational else Full()
-        self.objective = bind(loss, Problem(model, ham, space, budget, is_square=is_square), needs)
+        self.objective = bind(loss, Problem(model, ham, space, budget, is_square=is_square, consumer=optimizer), needs)
 
     def under(self, ham: Hamiltonian) -> Objective:
         """The present objective with other integrals."""

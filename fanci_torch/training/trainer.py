@@ -120,9 +120,7 @@ def _run(
     settings |= {"precision": str(precision), "optimize_orbitals": str(method.optimize_orbitals)}
     saved = resume_model(checkpoint, model, settings) if checkpoint else {}
     device, display = distributed.join(resources.device), Progress(output.progress and not distributed.rank())
-    task = Task(
-        model, ham, loss, resources.budget, optimizer.needs if method.route == "auto" else None, optimizer.roots
-    )
+    task = Task(model, ham, loss, resources.budget, optimizer.needs if method.route == "auto" else None, optimizer)
 
     with seeded(resources.seed, device), torch.enable_grad(), contextlib.ExitStack() as cleanup:
         display.begin(ham, model, domain, loss, f"{optimizer}" + ", with the orbitals" * method.optimize_orbitals)

@@ -53,7 +53,10 @@ def hamiltonian_block(
     else:
         # Only what surely cannot fit is refused here. Once it is listed, a sample of its rows tells more.
         n_bytes = truncated_block_bytes(ham, n_rows) // 4
-    require_memory(n_bytes, f"The Hamiltonian on {space} with {sector}", smaller_job(sector, ham.orbitals))
+    what, way_out = f"The Hamiltonian on {space} with {sector}", smaller_job(sector, ham.orbitals)
+    require_memory(n_bytes, what, way_out)
+    if device.type != "cpu" and (support is None if paired else use_strings):
+        require_memory(n_bytes, what, way_out, device)
     rows = members(space, sector)
     if paired:
         return PairBlock(ham, rows, support is not None, device, real, budget)
@@ -62,6 +65,8 @@ def hamiltonian_block(
     if support is None or space.is_full:
         return square_block(ham, rows, device, real, budget)
     columns, matrix = connected_matrix(ham, rows, support, budget)
+    if device.type != "cpu":
+        require_memory(len(matrix.values()) * (4 + real.itemsize), what, way_out, device)
     return StoredBlock(rows, columns, matrix.to(device, real))
 
 

@@ -34,7 +34,11 @@ class StoredBlock(Block):
 
     @cached_property
     def _transpose(self) -> Tensor:
-        return self._matrix if self.rows is self.columns else self._matrix.t().to_sparse_csr()
+        if self.rows is self.columns:
+            return self._matrix
+        values, way_out = self._matrix.values(), "Use a smaller space, or fewer orbitals (system.active)."
+        require_memory(values.nbytes + 4 * len(values), "The transpose of the Hamiltonian", way_out, values.device)
+        return self._matrix.t().to_sparse_csr()
 
     def multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
         matrix = self._transpose if transposed else self._matrix
