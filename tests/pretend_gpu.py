@@ -18,6 +18,7 @@ from torch.utils import checkpoint
 
 CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
 _FEW_NUMBERS = 4
+_SEQUENCES = (list, tuple)
 
 
 def _names(text):
@@ -25,6 +26,7 @@ def _names(text):
 
 
 _ANSWERS = {"device": CUDA, "is_cuda": True, "is_cpu": False}
+_SHAPE_QUERIES = _names("__len__ __hash__ dim size numel is_complex is_floating_point _parse_to")
 _HOST_ONLY = _names("numpy __array__ __dlpack__ apply_ map_")
 # These copy between devices, or read only the shape of their other arguments.
 _MAY_MIX = _names(
@@ -79,7 +81,7 @@ def _tensors(values):
     for value in values:
         if isinstance(value, Tensor):
             found.append(value)
-        elif isinstance(value, list | tuple):
+        elif isinstance(value, _SEQUENCES):
             found += _tensors(value)
     return found
 
@@ -158,11 +160,14 @@ class _Rules(TorchFunctionMode):
             return self._transfer(name, *args, **kwargs)
         if name in ("grad", "backward"):
             return self._differentiate(func, args, kwargs)
-        tensors = _tensors([*args, *kwargs.values()] if kwargs else args)
-        if kwargs.get("device") is not None and name != "_parse_to":
+        if name in _SHAPE_QUERIES:
+            return func(*args, **kwargs)
+        if kwargs.get("device") is not None:
             return self._create(func, args, kwargs)
-        places = [_is_on_gpu(tensor) for tensor in tensors]
-        _check_generator(kwargs, any(places))
+        tensors = _tensors([*args, *kwargs.values()] if kwargs else args)
+        places = list(map(_is_on_gpu, tensors))
+        if kwargs:
+            _check_generator(kwargs, any(places))
         if not any(places):
             return func(*args, **kwargs)
         if not all(places):
@@ -179,7 +184,7 @@ class _Rules(TorchFunctionMode):
         return result
 
     def _mark(self, result):
-        for tensor in _tensors([result]):
+        for tensor in [result] if isinstance(result, Tensor) else _tensors([result]):
             storage = _storage(tensor)
             if not hasattr(storage, "allocation"):
                 if tensor.layout is not torch.strided:

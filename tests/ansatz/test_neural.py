@@ -93,9 +93,8 @@ def test_an_rbm_on_a_table_of_strings_equals_its_formula(sector, space, dtype):
     occ = occ[torch.randint(len(occ), (1500,))]
     model = A.RBM(sector, density=1, is_complex=dtype.is_complex, decay=1.0, noise=0.2)
     cast(model, dtype)
-    with torch.device("meta"):
-        assert model.plan(occ)[1] is not None
-        values = model(occ)
+    assert model.plan(occ)[1] is not None
+    values = model(occ)
     x, (weight, bias) = (occ.long() - sector.reference).to(dtype), model.hidden.parameters()
     expected = (x @ model.visible).exp() * ((bias + x @ weight.T).cosh() / bias.cosh()).prod(1)
     weights = torch.randn_like(values)

@@ -11,6 +11,7 @@ from cases import MODELS, A, chain, exact, hamiltonian, mean_field, rayleigh_quo
 from fanci_torch.analysis import Wavefunction
 from fanci_torch.losses import Energy
 from fanci_torch.optim import Davidson
+from pretend_gpu import pretend_gpu
 
 
 def pyscf_roots(name, count, irrep=None, symmetry=True):
@@ -73,8 +74,8 @@ def test_a_spin_penalty_gives_the_singlet_above_a_triplet():
 def test_the_energy_is_reported_without_its_penalties(optimizer):
     ham = hamiltonian("h4")
     loss = Energy(spin_penalty=0.3, orthogonal_to=[exact("h4")[1]], overlap_penalty=0.1)
-    with torch.device("meta"), pytest.warns(UserWarning, match="no excited state"):
-        result = ft.train(A.APG(ham.sector, noise=0.1), ham, loss=loss, optimizer=optimizer, max_steps=2, device="cpu")
+    with pretend_gpu(), pytest.warns(UserWarning, match="no excited state"):
+        result = ft.train(A.APG(ham.sector, noise=0.1), ham, loss=loss, optimizer=optimizer, max_steps=2, device="cuda")
     state = Wavefunction(result)
     assert result.energy == pytest.approx(rayleigh_quotient(result.model, ham), abs=1e-11)
     penalties = 0.3 * state.spin_square() + 0.1 * np.vdot(state.ci_vector(), exact("h4")[1]) ** 2
@@ -95,8 +96,7 @@ def test_the_first_excited_state_by_a_penalty(name, tolerance):
 )
 def test_continuation_ends_at_the_usual_solution(name, options):
     ham = hamiltonian("h6")
-    with torch.device("meta"):
-        result = ft.train(MODELS[name](ham.sector), ham, optimizer="continuation", device="cpu", **options)
+    result = ft.train(MODELS[name](ham.sector), ham, optimizer="continuation", **options)
     assert result.converged and result.energy_kind == "projected"
     assert result.energy == pytest.approx(ft.train(MODELS[name](ham.sector), ham, **options).energy, abs=1e-6)
 

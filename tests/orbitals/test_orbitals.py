@@ -136,8 +136,7 @@ def test_the_checkpoint_holds_the_orbitals_in_which_the_energy_is_the_rayleigh_q
 def test_a_least_squares_solution_gets_orbitals_too_and_pairs_stay_on_pair_quantities(monkeypatch):
     monkeypatch.setattr("fanci_torch.orbitals.density.density_between", None)
     ham = hamiltonian("h4")
-    with torch.device("meta"):
-        result = ft.train(A.AP1roG(ham.sector), ham, space="seniority", optimize_orbitals=True, device="cpu")
+    result = ft.train(A.AP1roG(ham.sector), ham, space="seniority", optimize_orbitals=True)
     doci = ft.train(MODELS["doci"](ham.sector), ham, optimize_orbitals=True)
     assert result.converged and result.energy == pytest.approx(doci.energy, abs=1e-4)
     assert isinstance(
