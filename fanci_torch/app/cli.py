@@ -12,8 +12,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from fanci_torch.app import CONFIG_DIR
-from fanci_torch.app.config_errors import CONFIG_ERRORS, explain
+from fanci_torch.app.config_errors import CONFIG_ERRORS, explain, explained
 from fanci_torch.app.console import plain_warnings, without_tracebacks
+from fanci_torch.app.ctrl_c import prompt_ctrl_c
 from fanci_torch.app.job import run_job
 from fanci_torch.app.quoting import quote_paths
 from fanci_torch.app.sweep import SweepJob
@@ -24,7 +25,9 @@ from fanci_torch.errors import FanciError, RunExistsError
 def _job(config: DictConfig) -> float | None:
     settings = HydraConfig.get()
     if settings.mode != RunMode.MULTIRUN:
-        run_job(config, settings.runtime.output_dir)
+        # Hydra would put a line of its own before an error that reached it.
+        with without_tracebacks(), explained():
+            run_job(config, settings.runtime.output_dir)
         return None
     # A launcher may have started this job in a process of its own.
     plain_warnings()
@@ -36,6 +39,11 @@ def _job(config: DictConfig) -> float | None:
         print(f"Error in job {settings.job.num}: {str(error).splitlines()[0]}", file=sys.stderr, flush=True)
         raise
     except Exception as error:
+        if type(error).__module__.startswith("submitit"):
+            return job.fail(
+                f"{error}\nGo on with trainer.resume={settings.runtime.output_dir}; another time, raise "
+                "hydra.launcher.timeout_min, or on Slurm hydra.launcher.max_num_timeout."
+            )
         known = explain(error) if isinstance(error, CONFIG_ERRORS) else error
         return job.fail(str(known) if isinstance(known, FanciError) else traceback.format_exc().strip())
 
@@ -47,8 +55,5 @@ def main() -> None:
     gc.freeze()
     atexit.register(gc.freeze)
     sys.argv[1:] = map(quote_paths, sys.argv[1:])
-    with without_tracebacks():
-        try:
-            _job()
-        except CONFIG_ERRORS as error:
-            raise explain(error) from error
+    with without_tracebacks(), explained(), prompt_ctrl_c():
+        _job()

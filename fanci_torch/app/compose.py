@@ -8,7 +8,7 @@ from hydra.core.global_hydra import GlobalHydra
 from omegaconf import open_dict
 
 from fanci_torch.app import CONFIG_DIR
-from fanci_torch.app.config_errors import CONFIG_ERRORS, explain
+from fanci_torch.app.config_errors import explained
 from fanci_torch.app.job import run_job
 from fanci_torch.app.quoting import quote_paths
 from fanci_torch.errors import InputError
@@ -21,15 +21,13 @@ def run_overrides(overrides: Sequence[str]) -> Result:
             'run takes the overrides of one run as a list, such as ["system=h2o", "ansatz=ccsd"].\n'
             "For a sweep, call it in a loop; for your own configs, add hydra.searchpath=[file:///DIR]."
         )
-    try:
+    with explained():
         with _own_hydra():
             config = compose("config", [quote_paths(override) for override in overrides], return_hydra_config=True)
             directory = str(config.hydra.run.dir)
             with open_dict(config):
                 del config["hydra"]
         return run_job(config, directory)
-    except CONFIG_ERRORS as error:
-        raise explain(error) from error
 
 
 @contextlib.contextmanager

@@ -1,6 +1,8 @@
 """Hydra's complaints about a command line, with the way out added."""
 
+import contextlib
 import re
+from collections.abc import Iterator
 
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
@@ -8,6 +10,14 @@ from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBase
 from fanci_torch.errors import InputError, suggestion
 
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
+
+
+@contextlib.contextmanager
+def explained() -> Iterator[None]:
+    try:
+        yield
+    except CONFIG_ERRORS as error:
+        raise explain(error) from error
 
 
 def explain(error: Exception) -> InputError:

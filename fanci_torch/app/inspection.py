@@ -12,10 +12,12 @@ import numpy as np
 from fanci_torch.analysis.pictures import draw_state
 from fanci_torch.analysis.wavefunction import Wavefunction
 from fanci_torch.app.console import without_tracebacks
+from fanci_torch.app.ctrl_c import prompt_ctrl_c
 from fanci_torch.errors import IncompatibleError, TooLargeError
 from fanci_torch.files import write_whole
+from fanci_torch.formats.fcidump import read_fcidump
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.storage.checkpoint import checkpoint_file
+from fanci_torch.storage.checkpoint import Checkpoint, checkpoint_file
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -85,10 +87,10 @@ def _lines(value: Any) -> list[str]:
 def _export(state: Wavefunction, options: argparse.Namespace) -> None:
     if options.write_rdms:
         np.savez(buffer := io.BytesIO(), rdm1s=state.rdm1s(), rdm2s=state.rdm2s())
-        write_whole(options.write_rdms, buffer.getbuffer(), options.overwrite)
+        write_whole(options.write_rdms, buffer.getvalue(), options.overwrite)
     if options.write_ci_vector:
         np.save(buffer := io.BytesIO(), state.ci_vector())
-        write_whole(options.write_ci_vector, buffer.getbuffer(), options.overwrite)
+        write_whole(options.write_ci_vector, buffer.getvalue(), options.overwrite)
     if options.write_molden:
         state.write_molden(options.write_molden, options.natural, options.overwrite)
     if options.write_fcidump:
@@ -99,10 +101,17 @@ def _as_json(value: Any) -> Any:
     return [value.real, value.imag] if isinstance(value, complex) else value.tolist()
 
 
+def _integrals(fcidump: str, checkpoint: str) -> Hamiltonian:
+    """With the run's own electrons, which need not be those of the file's header."""
+    sector = Checkpoint(checkpoint).hamiltonian.sector
+    spin, count = sector.n_alpha - sector.n_beta, sector.n_alpha + sector.n_beta
+    return Hamiltonian.of(read_fcidump(fcidump, spin, sector.irreps is not None, count)[0])
+
+
 def main() -> None:
     options = _parser().parse_args()
-    with without_tracebacks():
-        ham = Hamiltonian.from_fcidump(options.fcidump) if options.fcidump else None
+    with without_tracebacks(), prompt_ctrl_c():
+        ham = _integrals(options.fcidump, options.checkpoint) if options.fcidump else None
         state = Wavefunction(options.checkpoint, ham, not options.no_response, options.samples)
         if ham:
             state.hamiltonian  # noqa: B018  A wrong file is an error, not a reason to leave things out.

@@ -19,11 +19,13 @@ from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.memory import CPU, explained_exhaustion
 from fanci_torch.orbitals.choice import KINDS, spelled_kind
 from fanci_torch.orbitals.matching import carry_over
+from fanci_torch.phases import phase
 from fanci_torch.storage.checkpoint import Checkpoint, checkpoint_file, load
 from fanci_torch.storage.result import Result
 from fanci_torch.storage.resuming import resumed_hamiltonian
 from fanci_torch.training.curves import matched_to
-from fanci_torch.training.run_directory import claim_directory
+from fanci_torch.training.progress import Progress
+from fanci_torch.training.run_directory import checkpoint_to_resume, claim_directory
 from fanci_torch.training.starting_point import init_from
 from fanci_torch.training.trainer import train
 
@@ -42,6 +44,16 @@ def run_job(config: DictConfig, directory: str, last_point: Path | None = None, 
     trainer = _trainer_options(plain["trainer"], directory)
     optimizer = _optimizer(plain["optimizer"])
     followed = last_point if plain.get("follow") is True else plain.get("follow")
+    with Progress(trainer.get("progress", False) and not distributed.rank()).showing_phases(), phase("setting up"):
+        ham, model, loss = _set_up(config, plain, trainer, followed)
+    space = build(plain["space"], "space")
+    return train(model, ham, space=space, loss=loss, optimizer=optimizer, directory=directory, config=plain, **trainer)
+
+
+def _set_up(
+    config: DictConfig, plain: dict[str, Any], trainer: dict[str, Any], followed: Path | str | None
+) -> tuple[Hamiltonian, Any, Any]:
+    """The Hamiltonian, the model and the loss."""
     resumed, last = (Checkpoint(path) if path else None for path in (trainer.get("resume"), followed))
     ham = _system(_without_geometry_keys(config.system, plain["system"]))
     matched = None
@@ -58,9 +70,7 @@ def run_job(config: DictConfig, directory: str, last_point: Path | None = None, 
         model = build(plain["ansatz"], "ansatz", ham)
         if last and matched:
             init_from(model, last.model())
-        loss = build(_with_states(plain["loss"], ham, trainer), "loss", ham)
-    space = build(plain["space"], "space")
-    return train(model, ham, space=space, loss=loss, optimizer=optimizer, directory=directory, config=plain, **trainer)
+        return ham, model, build(_with_states(plain["loss"], ham, trainer), "loss", ham)
 
 
 def _system(node: dict[str, Any]) -> Hamiltonian:
@@ -95,7 +105,7 @@ def _trainer_options(node: dict[str, Any], directory: str) -> dict[str, Any]:
     resolve_dtype(node["dtype"])
     if not distributed.rank():
         claim_directory(directory, node["overwrite"], node.get("resume"))
-    return build(node, "trainer")
+    return build(node, "trainer") | {"resume": checkpoint_to_resume(directory, node.get("resume"))}
 
 
 def _optimizer(node: dict[str, Any]) -> Any:

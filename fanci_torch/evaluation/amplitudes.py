@@ -16,6 +16,7 @@ from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import RealParameters, count_real, device_of
 from fanci_torch.evaluation.protocols import evaluate_plan
 from fanci_torch.memory import DEFAULT_BUDGET, chunks
+from fanci_torch.phases import each
 
 _CACHED_BYTES = 2**25
 
@@ -48,10 +49,10 @@ class Amplitudes:
 
     def _own_values(self) -> Tensor:
         evaluate = partial(evaluate_plan, self._model)
-        if len(self._plans) == 1 or not torch.is_grad_enabled():
-            return _join(*map(evaluate, self._plans))
-        # The backward pass recomputes each chunk, so it holds the intermediates of one at a time.
-        return _join(*(checkpoint(evaluate, plan, use_reentrant=False) for plan in self._plans))
+        if len(self._plans) > 1 and torch.is_grad_enabled():
+            # The backward pass recomputes each chunk, so it holds the intermediates of one at a time.
+            evaluate = partial(checkpoint, evaluate, use_reentrant=False)
+        return _join(*each("overlaps", evaluate, self._plans))
 
     def jacobian(self) -> Tensor:
         """(n, P): the derivatives by the model's real parameters, in the order of `RealParameters`."""
@@ -63,7 +64,7 @@ class Amplitudes:
             own = _join(*pieces)
             return self._spread(distributed.gather_rows(own, self._n_inside) if self._is_sharded else own)
 
-        parts = [jacobian_of(self._model, plan) for plan in self._jacobian_plans]
+        parts = each("derivatives", partial(jacobian_of, self._model), self._jacobian_plans)
         return {key: map_rows(complete, *(part[key] for part in parts)) for key in parts[0]}
 
     @cached_property

@@ -11,6 +11,7 @@ from fanci_torch.evaluation.parameters import device_of
 from fanci_torch.evaluation.protocols import plan_for
 from fanci_torch.kernels.recursion import Recursion
 from fanci_torch.memory import Need, require_together
+from fanci_torch.phases import phase
 
 FEWER_DETERMINANTS = "Use fewer orbitals (system.frozen_core, system.active), a smaller space, or space=selected."
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
@@ -21,13 +22,15 @@ def plans_that_fit(model: Model, occ: Tensor, chunks: list[slice]) -> list[Any]:
     if len(chunks) == 1:
         return [plan_for(model, occ[chunks[0]])]
     plans, taken, device = {}, 0, device_of(model)
-    # Neighbours in a sorted list are alike, so the chunks are taken from all over it.
-    for index in sorted(range(len(chunks)), key=lambda index: index * _GOLDEN_RATIO % 1):
-        plans[index] = plan_for(model, occ[chunks[index]])
-        taken += sum(part.nbytes for part in _parts(plans[index]))
-        # As if one more chunk had taken nothing, so that a heavy first one does not refuse a job that fits.
-        rest = taken * (len(chunks) - len(plans)) // (len(plans) + 1)
-        require_together([plans_need(model, len(occ), rest)], device)
+    with phase("planning", len(chunks)) as advance:
+        # Neighbours in a sorted list are alike, so the chunks are taken from all over it.
+        for index in sorted(range(len(chunks)), key=lambda index: index * _GOLDEN_RATIO % 1):
+            plans[index] = plan_for(model, occ[chunks[index]])
+            taken += sum(part.nbytes for part in _parts(plans[index]))
+            # As if one more chunk had taken nothing, so that a heavy first one does not refuse a job that fits.
+            rest = taken * (len(chunks) - len(plans)) // (len(plans) + 1)
+            require_together([plans_need(model, len(occ), rest)], device)
+            advance(1)
     return [plans[index] for index in range(len(chunks))]
 
 

@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,13 +12,31 @@ import torch
 from fanci_torch.evaluation.parameters import model_dtype
 from fanci_torch.losses.base import Objective
 from fanci_torch.optim.base import Optimizer, Stepper
+from fanci_torch.phases import phase
 
 _WINDOW, _SAMPLED_WINDOW = 10, 150
+# The most of max_seconds that is taken from training for what follows it.
+_CONCLUDING_SHARE = 0.25
 
 
 class Verdict(NamedTuple):
     converged: bool
     reason: str
+
+
+class SlowToConclude(Objective):
+    """An objective whose `conclude` takes long enough to count towards `max_seconds`."""
+
+    @abstractmethod
+    def seconds_to_conclude(self) -> float:
+        """An estimate."""
+
+    @abstractmethod
+    def conclude_by(self, deadline: float) -> tuple[float, float] | None:
+        """As much of `conclude` as fits before `deadline`, by `time.monotonic`."""
+
+    def conclude(self) -> tuple[float, float] | None:
+        return self.conclude_by(math.inf)
 
 
 @dataclass
@@ -54,6 +73,12 @@ class Stopping:
         return max(
             step / self.max_steps if self.max_steps else 1, seconds / self.max_seconds if self.max_seconds else 1
         )
+
+    def seconds_to_spare(self, objective: Objective, step_seconds: float) -> float:
+        """How long before `max_seconds` training ends: one more step must leave the time to conclude."""
+        if not isinstance(objective, SlowToConclude):
+            return 0.0
+        return step_seconds + min(objective.seconds_to_conclude(), _CONCLUDING_SHARE * self.max_seconds)
 
     def _has_stopped_falling(self, energies: Sequence[float]) -> bool:
         """Whether the mean of the last window of sampled energies is within its own scatter of the window before."""
@@ -98,13 +123,15 @@ def solve(
     """Optimise with no record kept, as one part of something larger. Gives the stepper, and whether it converged."""
     stepper, trail, advanced = optimizer.begin(objective, stopping.max_steps), [], True
     origin = objective.parameters.get() if never_worse and stepper.can_diverge and len(objective.parameters) else None
-    while stepper.report.is_finite:
-        trail.append(stepper.report.residual_norm if stopping.is_least_squares else stepper.report.loss)
-        if verdict := stopping.verdict(stepper, trail, len(trail) - 1, 0, advanced):
-            if origin is not None and trail[-1] > trail[0]:
-                objective.parameters.set(origin)
-                return optimizer.begin(objective, stopping.max_steps), False
-            stepper.write_back()
-            return stepper, verdict.converged
-        advanced = stepper.try_step()
+    with phase("solving the model") as advance:
+        while stepper.report.is_finite:
+            trail.append(stepper.report.residual_norm if stopping.is_least_squares else stepper.report.loss)
+            if verdict := stopping.verdict(stepper, trail, len(trail) - 1, 0, advanced):
+                if origin is not None and trail[-1] > trail[0]:
+                    objective.parameters.set(origin)
+                    return optimizer.begin(objective, stopping.max_steps), False
+                stepper.write_back()
+                return stepper, verdict.converged
+            advanced = stepper.try_step()
+            advance(1)
     return stepper, False

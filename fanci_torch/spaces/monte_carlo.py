@@ -1,11 +1,13 @@
 """The energy estimated from samples. Each evaluation draws new ones."""
 
+import time
 import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from fanci_torch import distributed
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.sector import Sector
@@ -19,6 +21,8 @@ from fanci_torch.integrals.action.choice import excitation_energies
 from fanci_torch.integrals.action.connections import Connections
 from fanci_torch.losses.base import Evaluation, Geometry, HasGeometry, Problem
 from fanci_torch.memory import moved
+from fanci_torch.optim.stopping import SlowToConclude
+from fanci_torch.phases import phase
 from fanci_torch.spaces.course import Course, Domain, Task, require_reference
 from fanci_torch.spaces.sampling import Draw, Exact, Metropolis, Sampler
 
@@ -75,7 +79,7 @@ class _Sampling(Course):
         return {"draw": list(self.objective.evaluated)}
 
 
-class SampledEnergy(HasGeometry):
+class SampledEnergy(HasGeometry, SlowToConclude):
     """E = <E_loc> over |f|², with E_loc(m) = Σ_n <m|H|n> f(n) / f(m). The first draw is `to_repeat`, if given."""
 
     is_stochastic = True
@@ -85,7 +89,7 @@ class SampledEnergy(HasGeometry):
         self._settings, self._to_repeat, self._last = settings, to_repeat, to_repeat
         self._connections = Connections(problem.ham, paired=problem.model.support.is_paired)
         own = Exact() if isinstance(problem.model, SamplesExactly) else Metropolis(settings.n_chains, settings.sweep)
-        self._sampler = settings.sampler or own
+        self._sampler, self._batch_seconds = settings.sampler or own, 0.0
 
     def _amplitudes(self, occ: Tensor) -> Amplitudes:
         return Amplitudes(self.problem.model, occ, self.problem.budget, sharded=True)
@@ -104,12 +108,14 @@ class SampledEnergy(HasGeometry):
         return local_energies(self.problem, self._connections, rows, values)
 
     def evaluate(self) -> Evaluation:
+        started = time.monotonic()
         draw, self._rows, which = self.draw()
         self.evaluated = draw
         self.amplitudes, self.n_determinants = self._amplitudes(self._rows.occupations()), len(self._rows)
         values = self.amplitudes()
         self._values = values.detach()
         local = self._local_energies(self._rows, self._values)
+        self._batch_seconds = time.monotonic() - started
         weights = draw.counts.new_zeros(len(values)).index_add_(0, which, draw.counts / draw.counts.sum())
         self._roots = weights.sqrt().to(values.real.dtype)
         mean = (self._roots.square() * local).sum()
@@ -127,21 +133,36 @@ class SampledEnergy(HasGeometry):
     def warn_if_stuck(self) -> None:
         acceptance = self._last.acceptance if self._last else None
         if acceptance is not None and acceptance < _LOW_ACCEPTANCE:
+            exact = "" if isinstance(self.problem.model, SamplesExactly) else " or ansatz=transformer"
             warnings.warn(
                 f"The chains accepted {acceptance:.2%} of their moves, so they barely move, and an estimate may be "
-                "further off than any error bar says. Use space=selected or ansatz=transformer, or raise space.sweep.",
+                f"further off than any error bar says. Use space=selected{exact}, or raise space.sweep.",
                 stacklevel=2,
             )
 
+    def seconds_to_conclude(self) -> float:
+        return self._settings.final_batches * self._batch_seconds
+
     @torch.no_grad()
-    def conclude(self) -> tuple[float, float]:
-        """The total energy and its standard error, from samples that took no part in training."""
+    def conclude_by(self, deadline: float) -> tuple[float, float] | None:
+        """The total energy and its standard error, from samples that took no part in training.
+
+        With no time for a batch it is None, and the last step's estimate stands: no step followed those samples.
+        """
         draws, energies = [], []
-        for _ in range(self._settings.final_batches):
-            draw, rows, which = self.draw()
-            draws.append(draw)
-            energies.append(self._local_energies(rows, self._amplitudes(rows.occupations())()).real[which])
+        with phase("final samples", self._settings.final_batches) as advance:
+            for _ in range(self._settings.final_batches):
+                started = time.monotonic()
+                if distributed.largest([started + self._batch_seconds > deadline])[0]:
+                    break
+                draw, rows, which = self.draw()
+                draws.append(draw)
+                energies.append(self._local_energies(rows, self._amplitudes(rows.occupations())()).real[which])
+                self._batch_seconds = time.monotonic() - started
+                advance(1)
         self.warn_if_stuck()
+        if not draws:
+            return None
         counts = torch.cat([draw.counts for draw in draws])
         mean = (counts * torch.cat(energies)).sum() / counts.sum()
         return self.problem.ham.reference_energy + float(mean), float(_standard_error(draws, energies))
@@ -151,10 +172,12 @@ class SampledEnergy(HasGeometry):
 def local_energies(problem: Problem, connections: Connections, rows: BitSet, values: Tensor) -> Tensor:
     """(n,), above the reference energy, for the determinants `rows` whose overlaps are `values`."""
     total = excitation_energies(problem.ham, rows).to(values) * values
-    for row, bits, element in connections.of(rows, problem.budget):
-        reached, where = BitSet.with_inverse(bits, rows.n_bits)
-        overlaps = Amplitudes(problem.model, reached.occupations(), problem.budget, sharded=True)()
-        total.index_add_(0, row.to(values.device), element.to(values) * overlaps[where.to(values.device)])
+    with phase("local energies") as advance:
+        for row, bits, element in connections.of(rows, problem.budget):
+            reached, where = BitSet.with_inverse(bits, rows.n_bits)
+            overlaps = Amplitudes(problem.model, reached.occupations(), problem.budget, sharded=True)()
+            total.index_add_(0, row.to(values.device), element.to(values) * overlaps[where.to(values.device)])
+            advance(len(row))
     return total / values
 
 

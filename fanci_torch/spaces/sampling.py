@@ -10,6 +10,7 @@ from torch import Tensor
 from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import device_of
 from fanci_torch.evaluation.protocols import SamplesExactly
+from fanci_torch.phases import phase
 
 _BURN_IN_SWEEPS = 20
 
@@ -56,14 +57,16 @@ class Metropolis(Sampler):
         occ = last.occ[-n_chains:] if last and goes_on else sector.reference.bool().to(device).repeat(n_chains, 1)
         burn_in, rounds = 0 if goes_on else _BURN_IN_SWEEPS * -(-(1 + n_electrons) // sweep), -(-n_samples // n_chains)
         sizes, visited, accepted = overlaps(occ).abs(), [], []
-        for _ in range(burn_in + rounds):
-            for _ in range(sweep):
-                proposal = self._propose(occ)
-                proposed = overlaps(proposal).abs()
-                accept = (proposed > sizes * torch.rand_like(sizes).sqrt()) & (proposal != occ).any(1)
-                occ, sizes = torch.where(accept[:, None], proposal, occ), torch.where(accept, proposed, sizes)
-                accepted.append(accept)
-            visited.append(occ)
+        with phase("burn-in and sampling" if burn_in else "sampling", (burn_in + rounds) * sweep) as advance:
+            for _ in range(burn_in + rounds):
+                for _ in range(sweep):
+                    proposal = self._propose(occ)
+                    proposed = overlaps(proposal).abs()
+                    accept = (proposed > sizes * torch.rand_like(sizes).sqrt()) & (proposal != occ).any(1)
+                    occ, sizes = torch.where(accept[:, None], proposal, occ), torch.where(accept, proposed, sizes)
+                    accepted.append(accept)
+                    advance(1)
+                visited.append(occ)
         chain, acceptance = (
             torch.arange(rounds * n_chains, device=device),
             torch.cat(accepted[burn_in * sweep :]).double().mean(),

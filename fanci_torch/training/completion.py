@@ -4,18 +4,22 @@ import dataclasses
 import time
 
 from fanci_torch.optim.base import Stepper
+from fanci_torch.optim.stopping import SlowToConclude
 from fanci_torch.spaces.course import Course
 from fanci_torch.storage.result import Result
 from fanci_torch.training.perturbation import with_pt2
 
 
-def completed(result: Result, course: Course, stepper: Stepper, pt2: bool) -> Result:
-    """`result` with the final sampled energy, the PT2 correction and the roots, where they apply."""
+def completed(result: Result, course: Course, stepper: Stepper, pt2: bool, deadline: float) -> Result:
+    """`result` with the final sampled energy, the PT2 correction and the roots, where they apply.
+
+    `deadline` is when `max_seconds` is reached, by `time.monotonic`.
+    """
     started, objective = time.perf_counter(), course.objective
-    if final := objective.conclude():
+    if final := objective.conclude_by(deadline) if isinstance(objective, SlowToConclude) else objective.conclude():
         result = dataclasses.replace(result, energy=final[0], energy_error=final[1], loss=final[0])
     if pt2:
-        result = with_pt2(result, course)
+        result = with_pt2(result, course, deadline)
     if roots := stepper.roots():
         energies = [result.reference_energy + energy for _, energy in roots]
         result = dataclasses.replace(result, roots=[model for model, _ in roots], root_energies=energies)

@@ -1,35 +1,132 @@
-"""Lets Ctrl-C and SIGTERM end a run between two steps, where its whole state can be saved."""
+"""Puts signals off until a run can be saved."""
 
 import contextlib
+import math
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
-from typing import NoReturn
+from typing import Any, NoReturn
+
+import torch.distributed as dist
+
+from fanci_torch import distributed
+from fanci_torch.phases import watching
+
+# How long a step may go on after a signal. Rank 0 keeps the files, so the other processes serve it for longer.
+_GRACE_SECONDS, _LONGER_FOR_OTHER_RANKS = 2.0, 2
 
 
-@contextlib.contextmanager
-def deferred_signals(enabled: bool) -> Iterator[Callable[[], bool]]:
-    """Gives a function that tells whether a signal came. It takes effect when the block ends, or at a second one."""
-    received: list[int] = []
+class Signals:
+    """Ctrl-C and SIGTERM stop a run. A launcher's signals go to its own handlers, once the run has been saved.
 
-    def note(number: int, frame: object) -> None:
-        received.append(number)
-        if len(received) > 1:
-            _exit(number)
+    Nothing is raised outside `stoppable`, so what follows it can always save.
+    """
+
+    def __init__(self) -> None:
+        self._stops: list[int] = []
+        self._for_launcher: list[int] = []
+        self._before: dict[int, Any] = {}
+        self._launchers_own: set[int] = set()
+        self._deadline, self._patience = math.inf, math.inf
+        self._has_left_others = False
+        # Whether a signal ended the work that was under way.
+        self.has_cut_short = False
+        # Called before a launcher gets a signal within a step.
+        self.save: Callable[[], None] = lambda: None
+
+    @contextlib.contextmanager
+    def caught(self, enabled: bool) -> Iterator[None]:
+        """Whatever signal is still waiting takes effect when the block ends."""
+        if not enabled or threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        self._launchers_own = set(filter(_is_a_launchers, signal.valid_signals()))
+        try:
+            for number in {signal.SIGINT, signal.SIGTERM} | self._launchers_own:
+                self._before[number] = signal.signal(number, self._note)
+            with watching(self._watch):
+                yield
+        finally:
+            for number, handler in self._before.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            if self._has_left_others and distributed.world_size() > 1:
+                # They may be waiting for this process's share of a sum.
+                dist.destroy_process_group()
+        self._pass_on()
+        if self._stops:
+            self._exit()
+
+    @contextlib.contextmanager
+    def stoppable(self, patience: int) -> Iterator[None]:
+        """Within it, `patience` signals wait for a step or a phase to notice them, and the next does not."""
+        try:
+            self._patience = patience
+            yield
+        except RuntimeError:
+            # A sum over the processes fails once one of them has stopped.
+            if self._stops and distributed.world_size() > 1:
+                self._cut_short()
+            raise
+        finally:
+            self._patience = math.inf
+
+    def between_steps(self, save: Callable[[], None]) -> bool:
+        """Whether the run is to stop."""
+        if self._for_launcher and not self._stops:
+            save()
+            self._pass_on()
+        return bool(self._stops)
+
+    def _note(self, number: int, frame: object) -> None:
+        self._deadline = min(self._deadline, time.monotonic() + _grace())
+        if number in self._launchers_own:
+            self._for_launcher.append(number)
+            if not self._patience:
+                self._pass_on()
+            return
+        self._stops.append(number)
+        if len(self._stops) > self._patience:
+            self._cut_short()
         with contextlib.suppress(OSError, RuntimeError):
-            print("\nSaving after this step; once more stops at once.", file=sys.stderr, flush=True)
+            print("\nSaving within seconds; once more stops at once.", file=sys.stderr, flush=True)
 
-    is_allowed = enabled and threading.current_thread() is threading.main_thread()
-    before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM) if is_allowed}
-    try:
-        yield lambda: bool(received)
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-    if received:
-        _exit(received[0])
+    def _watch(self, name: str, done: float, total: float | None) -> None:
+        if self._patience == math.inf or time.monotonic() < self._deadline:
+            return
+        if self._stops:
+            self._cut_short()
+        self.save()
+        self._pass_on()
+
+    def _pass_on(self) -> None:
+        """A handler that requeues the job raises, and one that only takes note returns."""
+        self._deadline = self._deadline if self._stops else math.inf
+        while self._for_launcher:
+            number = self._for_launcher.pop(0)
+            try:
+                self._before[number](number, None)
+            except BaseException:
+                self.has_cut_short, self._patience = True, math.inf
+                raise
+
+    def _cut_short(self) -> NoReturn:
+        self.has_cut_short, self._has_left_others, self._patience = True, True, math.inf
+        self._exit()
+
+    def _exit(self) -> NoReturn:
+        raise KeyboardInterrupt if self._stops[0] == signal.SIGINT else SystemExit(128 + self._stops[0])
 
 
-def _exit(number: int) -> NoReturn:
-    raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+def _grace() -> float:
+    return _GRACE_SECONDS * (_LONGER_FOR_OTHER_RANKS if distributed.rank() else 1)
+
+
+def _is_a_launchers(number: int) -> bool:
+    """submitit requeues a job at SIGUSR2. It lets SIGTERM pass, which Slurm may send before that."""
+    handler = signal.getsignal(number)
+    if not callable(handler):
+        return False
+    is_users = getattr(number, "name", "").startswith("SIGUSR")
+    return is_users or str(getattr(handler, "__module__", "")).startswith("submitit")

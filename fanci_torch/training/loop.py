@@ -40,6 +40,7 @@ class Loop:
     ) -> None:
         self._course, self._optimizer, self._stopping_for, self._started = course, optimizer, stopping_for, started
         self._stopping, self.verdict = stopping_for(course.objective), INTERRUPTED
+        self.model = cast(Ansatz, course.task.model)
         saved = saved or {}
         self.history = [Step(**row) for row in saved.get("history", [])]
         self._trail: list[float] = saved.get("trail", [])
@@ -66,7 +67,7 @@ class Loop:
         callbacks: Sequence[Callback],
         is_interrupted: Callable[[], bool],
     ) -> None:
-        course, model = self._course, cast(Ansatz, self._course.task.model)
+        course, model = self._course, self.model
         while True:
             step = self.history[-1]
             if callbacks:
@@ -75,7 +76,8 @@ class Loop:
                 observe(step)
             stop_wanted: float = True in [callback(step, model) for callback in callbacks]
             # All processes must stop at the same step, whatever their own clocks, callbacks and signals say.
-            seconds, stop_wanted, interrupted = distributed.largest([step.seconds, stop_wanted, is_interrupted()])
+            seconds = step.seconds + self._stopping.seconds_to_spare(course.objective, self._last_step_seconds())
+            seconds, stop_wanted, interrupted = distributed.largest([seconds, stop_wanted, is_interrupted()])
             if interrupted:
                 return
             verdict = self._stopping.verdict(self.stepper, self._trail, step.step, seconds, self._advanced)
@@ -96,6 +98,14 @@ class Loop:
             if (trouble := self._trouble()) and not self._retry(trouble):
                 return
             self._record()
+
+    def _last_step_seconds(self) -> float:
+        return self.history[-1].seconds - self.history[-2].seconds if len(self.history) > 1 else 0.0
+
+    @property
+    def deadline(self) -> float:
+        """When `max_seconds` is reached, by `time.monotonic`."""
+        return time.monotonic() + self._stopping.max_seconds - (time.perf_counter() - self._started)
 
     def _renew(self) -> bool:
         self.stepper.write_back()

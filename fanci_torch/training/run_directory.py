@@ -1,5 +1,6 @@
 """The files of a run."""
 
+import contextlib
 import csv
 import dataclasses
 import io
@@ -9,7 +10,7 @@ import os
 import tempfile
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +21,13 @@ from fanci_torch.files import write_whole
 from fanci_torch.storage.checkpoint import checkpoint_contents, checkpoint_file
 from fanci_torch.storage.convergence_plot import plot_convergence, plot_extrapolation
 from fanci_torch.storage.result import Result, Step
-from fanci_torch.training.loop import Loop
+from fanci_torch.training.loop import INTERRUPTED, Loop
 
 _NO_PT2: dict[str, Any] = dict.fromkeys(["energy_pt2", "energy_pt2_error", "energy_extrapolated", "rounds"])
 Location = str | os.PathLike[str]
+
+# A checkpoint is kept in memory this often, if it is no larger and takes no greater share of the time.
+_SPARE_SECONDS, _SPARE_BYTES, _SPARE_SHARE = 1.0, 2**27, 0.02
 
 
 def claim_directory(path: Location, overwrite: bool, resume: Location | None) -> Path:
@@ -45,47 +49,94 @@ def claim_directory(path: Location, overwrite: bool, resume: Location | None) ->
     return directory
 
 
+def checkpoint_to_resume(directory: Location | None, resume: Location | None) -> Location | None:
+    """`resume`, or None if that is the run's own directory and the run was stopped before its first checkpoint."""
+    if directory is None or not resume:
+        return resume
+    own = Path(directory).expanduser().resolve()
+    is_own = own.is_dir() and checkpoint_file(resume).resolve() == own / "checkpoint.pt"
+    if not is_own or any((own / name).exists() for name in ("checkpoint.pt", "result.json")):
+        return resume
+    warnings.warn(f"{directory} holds no checkpoint yet, so the run starts from the beginning.", stacklevel=3)
+    return None
+
+
 class RunDirectory:
-    """`settings` must be the same for a run to be resumed. A write that fails on the way does not stop the run."""
+    """`settings` must be the same for a run to be resumed. A write that fails on the way does not stop the run.
+
+    Within a step an optimizer has no state to give, so a spare checkpoint of a recent step waits in memory.
+    """
 
     def __init__(
         self, path: Path, loop: Loop, config: Mapping[str, Any], settings: Mapping[str, str], interval: float | None
     ) -> None:
-        self._path, self._loop, self._config, self._settings = path, loop, config, dict(settings)
+        self.path, self._loop, self._config, self._settings = path, loop, config, dict(settings)
         self._interval, self._saved_at = math.inf if interval is None else interval, time.perf_counter()
         self._n_logged, self._has_warned = 0, False
+        self._spare: tuple[Result, bytes] | None = None
+        self._spare_due = -math.inf
 
     def observe(self, step: Step) -> None:
-        try:
-            if time.perf_counter() - self._saved_at >= self._interval:
-                self._saved_at = time.perf_counter()
-                self._write_checkpoints(self._loop.so_far(), self._loop.state())
-                self._saved_at = time.perf_counter()
+        if time.perf_counter() - self._saved_at >= self._interval:
+            self.save()
+        if time.perf_counter() >= self._spare_due:
+            self._renew_spare()
+        with self._forgiving():
             self._log(self._loop.history)
+
+    def save(self) -> None:
+        """Between two steps."""
+        with self._forgiving():
+            self._saved_at = time.perf_counter()
+            self._write_checkpoints(self._loop.so_far(), self._loop.state())
+            self._saved_at, self._spare, self._spare_due = time.perf_counter(), None, -math.inf
+
+    def save_spare(self) -> None:
+        if self._spare:
+            with self._forgiving():
+                self._replace_checkpoint(self._spare[1])
+
+    def _renew_spare(self) -> None:
+        started, self._spare, state = time.perf_counter(), None, self._loop.state()
+        if _n_bytes([state.get("stepper"), list(self._loop.model.parameters())]) <= _SPARE_BYTES:
+            result = self._loop.so_far()
+            result = dataclasses.replace(result, stop_reason=INTERRUPTED.reason, history=list(result.history))
+            self._spare = result, self._serialised(result, state)
+        now = time.perf_counter()
+        self._spare_due = now + max(_SPARE_SECONDS, (now - started) / _SPARE_SHARE)
+
+    @contextlib.contextmanager
+    def _forgiving(self) -> Iterator[None]:
+        try:
+            yield
         except OSError as error:
             if not self._has_warned:
                 warnings.warn(f"{str(error).splitlines()[0]} The run goes on, and will try again.", stacklevel=2)
             self._has_warned = True
 
     def _log(self, history: Sequence[Step]) -> None:
-        start, self._n_logged = self._n_logged, 0
+        start, self._n_logged = self._n_logged if self._n_logged <= len(history) else 0, 0
         rows = [dataclasses.asdict(step) for step in history[start:]]
-        with (self._path / "metrics.csv").open("a" if start else "w", newline="") as file:
+        with (self.path / "metrics.csv").open("a" if start else "w", newline="") as file:
             csv.writer(file, lineterminator="\n").writerows([*rows[: not start], *(row.values() for row in rows)])
         self._n_logged = len(history)
 
-    def finish(self, result: Result, state: dict[str, Any]) -> None:
+    def finish(self, result: Result, state: dict[str, Any], was_cut_short: bool) -> None:
         try:
-            self._write_checkpoints(result, state)
+            if was_cut_short and "stepper" not in state and self._spare:
+                self._write_checkpoints(result, state, self._spare[1])
+                result = self._spare[0]
+            else:
+                self._write_checkpoints(result, state)
             self._write_roots(result)
-            write_whole(self._path / "result.json", json.dumps(result.to_dict(), indent=2).encode() + b"\n")
+            write_whole(self.path / "result.json", json.dumps(result.to_dict(), indent=2).encode() + b"\n")
             self._log(result.history)
             for name, plot in [
                 ("convergence", plot_convergence),
                 *[("extrapolation", plot_extrapolation)] * bool(result.rounds),
             ]:
                 plot(result).savefig(picture := io.BytesIO(), format="png", dpi=110)
-                write_whole(self._path / f"{name}.png", picture.getvalue())
+                write_whole(self.path / f"{name}.png", picture.getvalue())
         except OSError as error:
             cause = str(error).splitlines()[0]
             raise WriteError(
@@ -100,26 +151,35 @@ class RunDirectory:
             return "Any earlier checkpoint is whole: make room, and go on from it with trainer.resume."
         return f"The checkpoint is saved as {path}: make room, and go on from it with trainer.resume."
 
-    def _write_checkpoints(self, result: Result, state: dict[str, Any]) -> None:
-        write_whole(self._path / "checkpoint.pt", self._serialised(result, state))
+    def _replace_checkpoint(self, contents: bytes) -> None:
+        write_whole(self.path / "checkpoint.pt", contents)
         # Whatever an earlier run left no longer belongs to the checkpoint.
-        for stale in [self._path / "result.json", self._path / "extrapolation.png", *self._path.glob("root_*.pt")]:
+        for stale in [self.path / "result.json", self.path / "extrapolation.png", *self.path.glob("root_*.pt")]:
             stale.unlink(missing_ok=True)
+
+    def _write_checkpoints(self, result: Result, state: dict[str, Any], whole: bytes | None = None) -> None:
+        self._replace_checkpoint(whole or self._serialised(result, state))
         brief: dict[str, Any] = {key: state[key] for key in ("history", "course") if key in state}
         if self._loop.is_at_best:
-            write_whole(self._path / "best.pt", self._serialised(result, brief))
+            write_whole(self.path / "best.pt", self._serialised(result, brief))
             return
         with self._loop.at_best() as best:
             write_whole(
-                self._path / "best.pt", self._serialised(best, brief | {"history": brief["history"][: best.steps + 1]})
+                self.path / "best.pt", self._serialised(best, brief | {"history": brief["history"][: best.steps + 1]})
             )
 
     def _write_roots(self, result: Result) -> None:
         for index, (model, energy) in enumerate(zip(result.roots, result.root_energies or [], strict=True)):
             root = dataclasses.replace(result, model=model, energy=energy, **_NO_PT2)
-            write_whole(self._path / f"root_{index}.pt", self._serialised(root, None))
+            write_whole(self.path / f"root_{index}.pt", self._serialised(root, None))
 
-    def _serialised(self, result: Result, state: dict[str, Any] | None) -> memoryview:
+    def _serialised(self, result: Result, state: dict[str, Any] | None) -> bytes:
         buffer = io.BytesIO()
         torch.save(checkpoint_contents(result, self._config, state and state | {"settings": self._settings}), buffer)
-        return buffer.getbuffer()
+        return buffer.getvalue()
+
+
+def _n_bytes(value: object) -> int:
+    if isinstance(value, Mapping | list | tuple):
+        return sum(map(_n_bytes, value.values() if isinstance(value, Mapping) else value))
+    return value.nbytes if isinstance(value, torch.Tensor) else 0

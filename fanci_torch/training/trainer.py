@@ -1,7 +1,6 @@
 """`train`: checks its inputs, sets a run up and stores what comes of it."""
 
 import contextlib
-import dataclasses
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -27,18 +26,19 @@ from fanci_torch.losses.base import Loss
 from fanci_torch.memory import DEFAULT_BUDGET, GB
 from fanci_torch.optim.base import Optimizer
 from fanci_torch.optim.stopping import Stopping
+from fanci_torch.phases import phase
 from fanci_torch.spaces.course import Domain, Task
 from fanci_torch.storage.checkpoint import Checkpoint
 from fanci_torch.storage.result import Result
 from fanci_torch.storage.resuming import resume_model, resumed_hamiltonian
 from fanci_torch.storage.tensorboard import TensorBoardLog, require_tensorboard
 from fanci_torch.training.choices import choose
-from fanci_torch.training.completion import completed
-from fanci_torch.training.interrupts import deferred_signals
+from fanci_torch.training.execution import Execution
+from fanci_torch.training.interrupts import Signals
 from fanci_torch.training.loop import INTERRUPTED, Callback, Loop
 from fanci_torch.training.orbitals import WithOrbitals, free_to_rotate, orbital_stopping
 from fanci_torch.training.progress import Progress
-from fanci_torch.training.run_directory import RunDirectory, claim_directory
+from fanci_torch.training.run_directory import RunDirectory, checkpoint_to_resume, claim_directory
 from fanci_torch.training.settings import Limits, Method, Output, Resources
 
 _ORBITAL_STEPS = 500
@@ -99,7 +99,8 @@ def _run(
     model: Ansatz, ham: Hamiltonian, method: Method, limits: Limits, resources: Resources, output: Output
 ) -> Result:
     started = time.perf_counter()
-    checkpoint = None if output.resume is None else Checkpoint(output.resume)
+    resume = checkpoint_to_resume(output.directory, output.resume)
+    checkpoint = None if resume is None else Checkpoint(resume)
     ham = resumed_hamiltonian(checkpoint, ham, model) if checkpoint else ham
     _check_sectors(model, ham)
     domain, loss, optimizer = choices = choose(
@@ -125,15 +126,20 @@ def _run(
     with seeded(resources.seed, device), torch.enable_grad(), contextlib.ExitStack() as cleanup:
         display.begin(ham, model, domain, loss, f"{optimizer}" + ", with the orbitals" * method.optimize_orbitals)
         place(model, device, resources.dtype, leave_real_axis=loss.is_variational and max_steps > 0)
-        previous_cutoff = model.training_cutoff
+        previous_cutoff, signals = model.training_cutoff, Signals()
+        cleanup.enter_context(display.showing_phases())
+        cleanup.enter_context(signals.caught(enabled=output.directory is not None))
         try:
-            course = domain.begin(task, saved.get("course"))
-            display.table({"route": course.objective.route or domain.route})
-            rules = orbital_stopping if method.optimize_orbitals else Stopping.for_objective
-            optimizer = WithOrbitals(course, optimizer, method.orbital_kick) if method.optimize_orbitals else optimizer
-            loop = Loop(
-                course, optimizer, lambda objective: rules(objective, max_steps, **limits.given), started, saved
-            )
+            # There is nothing to save yet.
+            with signals.stoppable(patience=0), phase("setting up"):
+                course = domain.begin(task, saved.get("course"))
+                display.table({"route": course.objective.route or domain.route})
+                rules = orbital_stopping if method.optimize_orbitals else Stopping.for_objective
+                if method.optimize_orbitals:
+                    optimizer = WithOrbitals(course, optimizer, method.orbital_kick)
+                loop = Loop(
+                    course, optimizer, lambda objective: rules(objective, max_steps, **limits.given), started, saved
+                )
         except BaseException:
             model.training_cutoff = previous_cutoff
             raise
@@ -141,19 +147,7 @@ def _run(
         observers = [display.update, *([files.observe] if files else [])]
         if path and output.tensorboard:
             observers.append(cleanup.enter_context(contextlib.closing(TensorBoardLog(path))).log)
-        is_interrupted = cleanup.enter_context(deferred_signals(enabled=output.directory is not None))
-        try:
-            try:
-                loop.run(observers, output.callbacks, is_interrupted)
-            finally:
-                # Whatever ended the run, the last good state is kept.
-                result, state = dataclasses.replace(loop.finish(), directory=path), loop.state() if files else {}
-            if loop.verdict is not INTERRUPTED:
-                result = completed(result, course, loop.stepper, method.pt2)
-        finally:
-            display.end(result)
-            if files:
-                files.finish(result, state)
+        result = Execution(loop, course, signals, display, files).run(observers, output.callbacks, method.pt2)
     if loop.verdict is INTERRUPTED:
         # The signal came to another process of the run.
         raise KeyboardInterrupt

@@ -205,7 +205,8 @@ def test_integrals_that_were_not_kept_are_computed_again_or_asked_for(monkeypatc
     options = ["ansatz=doci", "trainer.optimize_orbitals=true", "trainer.max_steps=3"]
     molecule = ft.run(["system=lih", "system.frozen_core=1", *options])
     assert Wavefunction(molecule.directory).variance() == pytest.approx(Wavefunction(molecule).variance(), abs=1e-10)
-    result = ft.run(["system=fcidump", f"system.path={FIXTURES / 'h4.fcidump'}", *options, "hydra.run.dir=run"])
+    dump = ["system=fcidump", f"system.path={FIXTURES / 'h4.fcidump'}", "system.n_electrons=6"]
+    result = ft.run([*dump, *options, "hydra.run.dir=run"])
     assert "--fcidump" in json.loads(command("fanci-inspect run --json").out)["left_out"]["variance"]
     found = json.loads(command(["fanci-inspect", "run", "--json", "--fcidump", str(FIXTURES / "h4.fcidump")]).out)
     assert found["variance"] == pytest.approx(Wavefunction(result).variance(), abs=1e-10)

@@ -1,0 +1,58 @@
+"""Sees a run through from its first step, and saves it however it ends."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from fanci_torch.optim.stopping import SlowToConclude
+from fanci_torch.spaces.course import Course
+from fanci_torch.storage.result import Result, Step
+from fanci_torch.training.completion import completed
+from fanci_torch.training.interrupts import Signals
+from fanci_torch.training.loop import INTERRUPTED, Callback, Loop
+from fanci_torch.training.progress import Progress
+from fanci_torch.training.run_directory import RunDirectory
+
+
+class Execution(NamedTuple):
+    loop: Loop
+    course: Course
+    signals: Signals
+    display: Progress
+    files: RunDirectory | None
+
+    def run(self, observers: Sequence[Callable[[Step], None]], callbacks: Sequence[Callback], pt2: bool) -> Result:
+        loop, course, signals, _, files = self
+        save = files.save if files else lambda: None
+        if files:
+            signals.save = files.save_spare
+        try:
+            with signals.stoppable(patience=1):
+                loop.run(observers, callbacks, lambda: signals.between_steps(save))
+        except BaseException:
+            self._end(*self._last_good())
+            raise
+        result, state = self._last_good()
+        try:
+            if loop.verdict is not INTERRUPTED:
+                if pt2 or isinstance(course.objective, SlowToConclude):
+                    # The training is then safe from a kill as well.
+                    save()
+                with signals.stoppable(patience=1):
+                    result = completed(result, course, loop.stepper, pt2, loop.deadline)
+        finally:
+            self._end(result, state)
+        return result
+
+    def _last_good(self) -> tuple[Result, dict[str, Any]]:
+        result = dataclasses.replace(self.loop.finish(), directory=self.files.path if self.files else None)
+        return result, self.loop.state() if self.files else {}
+
+    def _end(self, result: Result, state: dict[str, Any]) -> None:
+        if self.signals.has_cut_short:
+            result = dataclasses.replace(result, converged=False, stop_reason=INTERRUPTED.reason)
+        try:
+            self.display.end(result)
+        finally:
+            if self.files:
+                self.files.finish(result, state, self.signals.has_cut_short)
