@@ -30,7 +30,7 @@ _CODE_BITS = 16
 _TERMS_AT_ONCE = 2**16
 # A class should take from ten milliseconds to about a second.
 _FEWEST_TERMS, _MOST_TERMS = 2**18, 2**25
-_CLASSES_TO_SHARE = 16
+_FEW_TO_SHARE, _MANY_TO_SHARE = 4, 64
 _GREATEST_LOAD = 0.8
 
 
@@ -114,9 +114,11 @@ class Scatter:
         n_slots = min(int(n_terms), 2 * in_sector // len(set(sector.irreps or (0,))))
         # The table, and as much again with a few more numbers for what is made of it.
         n_bytes = n_slots * (16 * self._width + 24)
-        for_time = max(n_terms / _MOST_TERMS, min(n_terms / _FEWEST_TERMS, _CLASSES_TO_SHARE))
+        # Each class looks at every pair of electrons in every row, which should cost less than its terms do.
+        n_pairs = len(self._bits) * math.comb(sector.n_alpha + sector.n_beta + 1, 2)
+        to_share = min(max(2 * n_terms / (1 + n_pairs), _FEW_TO_SHARE), _MANY_TO_SHARE, n_terms / _FEWEST_TERMS)
         # Four classes fit the budget, so that two threads can work while two results wait.
-        wanted = math.ceil(max(least_classes, for_time, 4 * n_bytes / max(budget, 2**12)))
+        wanted = math.ceil(max(least_classes, to_share, n_terms / _MOST_TERMS, 4 * n_bytes / max(budget, 2**12)))
         self._shift = max(0, _CODE_BITS - (wanted - 1).bit_length())
         self.n_classes = 2 ** (_CODE_BITS - self._shift)
         self._n_slots = n_slots // self.n_classes + 16

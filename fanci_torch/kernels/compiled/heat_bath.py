@@ -35,7 +35,7 @@ class Terms(NamedTuple):
 
 @helper
 def _bit(words: np.ndarray, row: int, place: int | np.int64) -> int:
-    return words[row, np.uint64(place >> 6)] >> (place & 63) & 1
+    return words[np.uint64(row), np.uint64(place >> 6)] >> (place & 63) & 1
 
 
 @helper
@@ -51,6 +51,31 @@ def _read(determinants: np.ndarray, row: int, held: np.ndarray, odd: np.ndarray)
             held[count] = 64 * column + trailing_zeros(word)
             word &= word - 1
             count += 1
+    return count
+
+
+@helper
+def _open_buckets(
+    bath: HeatBath, held: np.ndarray, n_held: int, wanted: int, threshold: float, opened: np.ndarray
+) -> int:
+    """List in `opened` the buckets that lead to the class `wanted` and start above the threshold. Returns how many.
+
+    Each comes with the places x <= y of the electrons that move, and the code that their targets must have.
+    """
+    count, last = 0, np.uint64(len(bath.values) - 1)
+    for x in range(n_held):
+        wanted ^= bath.codes[np.uint64(held[x])]
+    for y in range(n_held):
+        j = held[y]
+        first_row, change = j * (j + 1) // 2, wanted ^ bath.codes[np.uint64(j)]
+        for x in range(y + 1):
+            code = change ^ bath.codes[np.uint64(held[x])] * (x != y)
+            bucket = (first_row + held[x]) * bath.n_buckets + (code & (bath.n_buckets - 1))
+            start, stop = np.uint64(bath.starts[np.uint64(bucket)]), np.uint64(bath.starts[np.uint64(bucket + 1)])
+            # Here and below, an item is written whether it is kept or not: that branch could not be predicted.
+            place = np.uint64(count)
+            opened[place, 0], opened[place, 1], opened[place, 2], opened[place, 3] = bucket, x, y, code
+            count += (start < stop) & (abs(bath.values[min(start, last)]) > threshold)
     return count
 
 
@@ -71,50 +96,44 @@ def list_terms(
     `fields` (2K, K, 2K + 1) holds, for i → a, what each electron adds to the element, and then h.
     Returns the next determinant and the number of terms.
     """
-    starts, targets, values, codes, n_buckets = bath
+    starts, targets, values, codes, _ = bath
     sources, bits, elements = terms
     n_words, size = determinants.shape[1], fields.shape[1]
     held, odd = np.empty(2 * size, np.int64), np.empty((1, n_words), np.int64)
-    source, count = first, 0
+    opened = np.empty((size * (2 * size + 1) + 1, 4), np.int64)
+    source, count = first if len(values) else len(determinants), 0
     while source < len(determinants) and count < enough:
-        threshold, n_held, change = thresholds[source], _read(determinants, source, held, odd), wanted
-        for x in range(n_held):
-            change ^= codes[held[x]]
-        for y in range(n_held):
-            j = held[y]
-            for x in range(y + 1):
-                i = held[x]
-                is_double = x != y
-                code = change ^ codes[np.uint64(j)] ^ codes[np.uint64(i)] * is_double
-                bucket = (j * (j + 1) // 2 + i) * n_buckets + (code & (n_buckets - 1))
-                for entry in range(np.uint64(starts[np.uint64(bucket)]), np.uint64(starts[np.uint64(bucket + 1)])):
-                    value, a, b = values[entry], np.int64(targets[entry, 0]), np.int64(targets[entry, 1])
-                    if abs(value) <= threshold:
-                        break
-                    is_kept = (_bit(determinants, source, a) | _bit(determinants, source, b)) == 0
-                    is_kept &= codes[np.uint64(a)] ^ codes[np.uint64(b)] * is_double == code
-                    if is_double:
-                        swaps = x + y + _bit(odd, 0, a) + _bit(odd, 0, b)
-                    elif is_kept:
-                        spatial = a - size * (a >= size)
-                        value = fields[i, spatial, 2 * size]
-                        for z in range(n_held):
-                            value += fields[i, spatial, np.uint64(held[z])]
-                        swaps, is_kept = x + _bit(odd, 0, a) + (i < a), abs(value) > threshold
-                    else:
-                        continue
-                    # Written whether it is kept or not, since that branch could not be predicted.
-                    place = np.uint64(count)
-                    sources[place], elements[place] = source, value * (1 - 2 * (swaps & 1))
-                    if n_words == 1:
-                        bits[place, 0] = determinants[source, 0] ^ (1 << i | 1 << j | 1 << a | 1 << b)
-                    else:
-                        for column in range(n_words):
-                            flips = np.int64(0)
-                            for p in (i, j, a, b):
-                                flips |= np.int64(p >> 6 == column) << (p & 63)
-                            bits[place, column] = determinants[source, column] ^ flips
-                    count += is_kept
+        threshold, n_held = thresholds[source], _read(determinants, source, held, odd)
+        for visit in range(_open_buckets(bath, held, n_held, wanted, threshold, opened)):
+            bucket, x, y, code = opened[visit, 0], opened[visit, 1], opened[visit, 2], opened[visit, 3]
+            i, j, is_double = held[np.uint64(x)], held[np.uint64(y)], x != y
+            for entry in range(np.uint64(starts[np.uint64(bucket)]), np.uint64(starts[np.uint64(bucket + 1)])):
+                value, a, b = values[entry], np.int64(targets[entry, 0]), np.int64(targets[entry, 1])
+                if abs(value) <= threshold:
+                    break
+                is_kept = (_bit(determinants, source, a) | _bit(determinants, source, b)) == 0
+                is_kept &= codes[np.uint64(a)] ^ codes[np.uint64(b)] * is_double == code
+                if is_double:
+                    swaps = x + y + _bit(odd, 0, a) + _bit(odd, 0, b)
+                elif is_kept:
+                    spatial = np.uint64(a - size * (a >= size))
+                    value = fields[np.uint64(i), spatial, np.uint64(2 * size)]
+                    for z in range(n_held):
+                        value += fields[np.uint64(i), spatial, np.uint64(held[z])]
+                    swaps, is_kept = x + _bit(odd, 0, a) + (i < a), abs(value) > threshold
+                else:
+                    continue
+                place = np.uint64(count)
+                sources[place], elements[place] = source, value * (1 - 2 * (swaps & 1))
+                if n_words == 1:
+                    bits[place, 0] = determinants[source, 0] ^ (1 << i | 1 << j | 1 << a | 1 << b)
+                else:
+                    for column in range(n_words):
+                        flips = np.int64(0)
+                        for p in (i, j, a, b):
+                            flips |= np.int64(p >> 6 == column) << (p & 63)
+                        bits[place, column] = determinants[source, column] ^ flips
+                count += is_kept
         source += 1
     return source, count
 
