@@ -17,6 +17,7 @@ from cases import exact, hamiltonian
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.integrals.action import bands, scattering, second_order, selecting, shared_parents, stored_block
+from fanci_torch.integrals.action.choice import hamiltonian_block
 from fanci_torch.integrals.action.second_order import epstein_nesbet
 from fanci_torch.integrals.action.selecting import best_outside
 from fanci_torch.kernels.compiled import hashing, heat_bath, parents, rows
@@ -24,6 +25,7 @@ from fanci_torch.kernels.compiled.jit import Kernel
 from fanci_torch.memory import CPU
 from fanci_torch.orbitals.density import density_between
 from fanci_torch.phases import watching
+from pretend_gpu import pretend_gpu
 
 BUDGET = 2**20
 
@@ -73,7 +75,16 @@ def sampling(monkeypatch):
     monkeypatch.setattr(second_order, "EXACT_TERMS", 0)
 
 
-def test_a_sampled_pt2_has_no_bias_and_an_honest_error(sampling):
+def test_a_sampled_pt2_has_no_bias_and_an_honest_error(sampling, monkeypatch):
+    reach, known = scattering.Scatter._reach, {}
+
+    def reach_once(scatter, chosen):
+        """A class is the same for every seed."""
+        if (key := (scatter.screen, scatter.n_classes, chosen)) not in known:
+            known[key] = reach(scatter, chosen)
+        return known[key]
+
+    monkeypatch.setattr(scattering.Scatter, "_reach", reach_once)
     ham, members, state, energy = nitrogen()
     run = functools.partial(epstein_nesbet, ham, members, state, BUDGET, energy * state)
     expected, scores = run(tolerance=0), []
@@ -117,6 +128,23 @@ def test_the_number_of_threads_changes_no_digit(sampling, monkeypatch):
     torch.testing.assert_close(outcomes[1:], [outcomes[0]] * 2, rtol=0, atol=0)
     kernels = [k for module in (hashing, heat_bath, parents, rows) for k in vars(module).values() if type(k) is Kernel]
     assert [len(kernel.compiled.signatures) for kernel in kernels] == [1] * len(kernels)
+
+
+@pytest.mark.parametrize("space", [ft.spaces.Excitation(2), ft.spaces.Full()], ids=repr)
+@pytest.mark.parametrize("support", [None, ft.spaces.Full()], ids=repr)
+@pytest.mark.filterwarnings("ignore:A determinant lies below")
+def test_compiled_blocks_go_to_the_device_whole(space, support, monkeypatch):
+    for name in ("FEW_CONNECTIONS", "TRIANGLE_ELEMENTS"):
+        monkeypatch.setattr(stored_block, name, 0)
+    ham = hamiltonian("h4")
+    on_host = hamiltonian_block(ham, space, support, CPU, torch.float64, BUDGET)
+    vector = torch.randn(len(on_host.columns), dtype=torch.float64)
+    with pretend_gpu():
+        block = hamiltonian_block(ham, space, support, torch.device("cuda"), torch.float64, BUDGET)
+        image = block.apply(vector.to("cuda"))
+        energy = epstein_nesbet(ham, block.rows, image, BUDGET, is_full=True).energy
+        torch.testing.assert_close(image.cpu(), on_host.apply(vector))
+    assert energy == pytest.approx(epstein_nesbet(ham, block.rows, on_host.apply(vector), BUDGET, is_full=True).energy)
 
 
 def test_a_signal_ends_a_pass_between_classes():
