@@ -16,7 +16,7 @@ class Tangents:
     """J (n, P), as one block of columns for each parameter."""
 
     def __init__(self, blocks: list[Columns]) -> None:
-        self._blocks = blocks
+        self.blocks = blocks
 
     @classmethod
     def of(cls, jacobian: Jacobian, model: torch.nn.Module) -> "Tangents":
@@ -30,19 +30,19 @@ class Tangents:
         return cls(blocks)
 
     def rows(self, chosen: Tensor) -> "Tangents":
-        return Tangents([map_rows(lambda side: side.index_select(0, chosen), block) for block in self._blocks])
+        return Tangents([map_rows(lambda side: side.index_select(0, chosen), block) for block in self.blocks])
 
-    def scaled(self, factors: Tensor) -> "Tangents":
-        """Each row times its factor; complex rows then become twice as many real ones."""
-        blocks = [scale_rows(block, factors) for block in self._blocks]
-        return Tangents([block if isinstance(block, Factored) else real_rows(block) for block in blocks])
+    def scaled(self, factors: Tensor, dtype: torch.dtype | None = None) -> "Tangents":
+        """Each row times its factor; complex rows then become twice as many real ones, of `dtype` if given."""
+        scaled = (scale_rows(block, factors) for block in self.blocks)
+        return Tangents([map_rows(lambda side: real_rows(side).to(dtype=dtype), block) for block in scaled])
 
     def matrix(self) -> Tensor:
-        return torch.cat([dense(block) for block in self._blocks], dim=1)
+        return torch.cat([dense(block) for block in self.blocks], dim=1)
 
     def gram(self) -> Tensor:
         """J Jᵀ (n, n)."""
-        kernels = map(_gram, self._blocks)
+        kernels = map(_gram, self.blocks)
         total = next(kernels)
         for kernel in kernels:
             total += kernel
@@ -50,28 +50,42 @@ class Tangents:
 
     def times(self, direction: Tensor) -> Tensor:
         """J δ (n,)."""
-        parts = direction.split([_width(block) for block in self._blocks])
-        products = [
-            ((block.inputs @ part.view(block.gradients.shape[2], -1).T) * block.gradients).sum((1, 2))
-            if isinstance(block, Factored)
-            else block @ part
-            for block, part in zip(self._blocks, parts, strict=True)
-        ]
-        return torch.stack(products).sum(0)
+        return torch.stack(list(map(_times, self.blocks, self.split(direction)))).sum(0)
 
     def transposed_times(self, weights: Tensor) -> Tensor:
         """Jᵀ y (P,)."""
-        parts = [
-            ((block.gradients * weights[:, None, None]).flatten(0, 1).T @ block.inputs.flatten(0, 1)).flatten()
-            if isinstance(block, Factored)
-            else weights @ block
-            for block in self._blocks
-        ]
-        return torch.cat(parts)
+        return torch.cat([_transposed_times(block, weights) for block in self.blocks])
+
+    def split(self, direction: Tensor) -> list[Tensor]:
+        """The part of (P,) for each block: (out, in) for a factored one, and (columns, 1) otherwise."""
+        shapes = [(sides.gradients.shape[2], sides.inputs.shape[2]) for sides in map(as_factored, self.blocks)]
+        parts = direction.split([n_out * n_in for n_out, n_in in shapes])
+        return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
-def _width(block: Columns) -> int:
-    return block.gradients.shape[2] * block.inputs.shape[2] if isinstance(block, Factored) else block.shape[1]
+def as_factored(block: Columns) -> Factored:
+    """Plain columns are those of a layer whose one input is 1."""
+    return block if isinstance(block, Factored) else Factored(block[:, None], block.new_ones(len(block), 1, 1))
+
+
+# In both products, the temporary has the width of the layer's narrower side.
+def _times(block: Columns, part: Tensor) -> Tensor:
+    if not isinstance(block, Factored):
+        return block @ part[:, 0]
+    if part.shape[0] > part.shape[1]:
+        return (block.gradients @ part).mul_(block.inputs).sum((1, 2))
+    return (block.inputs @ part.T).mul_(block.gradients).sum((1, 2))
+
+
+def _transposed_times(block: Columns, weights: Tensor) -> Tensor:
+    if not isinstance(block, Factored):
+        return weights @ block
+    gradients, inputs = block
+    if gradients.shape[2] > inputs.shape[2]:
+        inputs = inputs * weights[:, None, None]
+    else:
+        gradients = gradients * weights[:, None, None]
+    return (gradients.flatten(0, 1).T @ inputs.flatten(0, 1)).flatten()
 
 
 def _gram(block: Columns) -> Tensor:

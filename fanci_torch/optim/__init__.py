@@ -7,6 +7,7 @@ from fanci_torch.optim.diis import DIIS
 from fanci_torch.optim.first_order import Torch
 from fanci_torch.optim.gauss_newton import GaussNewton
 from fanci_torch.optim.lbfgs import LBFGS
+from fanci_torch.optim.newton_cg import NewtonCG
 from fanci_torch.optim.sr import SR
 from fanci_torch.optim.sweep import Sweep
 
@@ -17,6 +18,7 @@ __all__ = [
     "Continuation",
     "Davidson",
     "GaussNewton",
+    "NewtonCG",
     "Optimizer",
     "Report",
     "Stepper",

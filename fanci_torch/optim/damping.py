@@ -1,11 +1,15 @@
-"""The damped normal equations that Gauss-Newton and SR share."""
+"""The damped normal equations that the second-order optimizers share."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from fanci_torch.evaluation.tangents import Tangents, real_rows
+
 Solver = Callable[[Tensor], Tensor]
+# The most that one step may change the normalised state, to first order.
+LONGEST_CHANGE = 0.3
 
 
 def damped_solver(gram: Tensor, damping: float) -> Solver | None:
@@ -20,3 +24,34 @@ def damped_solver(gram: Tensor, damping: float) -> Solver | None:
         return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
 
     return None if failed else solve
+
+
+class DampedFit:
+    """Minimises |P (J δ - b)|² + λ |δ|², where P removes a change of the state's norm or phase."""
+
+    def __init__(self, tangents: Tangents, state: Tensor, n_parameters: int) -> None:
+        unit = state / state.norm()
+        self._free = torch.stack([real_rows(unit), real_rows(1j * unit)] if unit.is_complex() else [unit], dim=1)
+        self._tangents, self._is_tall = tangents, n_parameters < len(self._free)
+        if self._is_tall:
+            matrix = self._project(tangents.matrix())
+            self._gram = matrix.T @ matrix
+        else:
+            self._gram = self._project(self._project(tangents.gram()).T)
+        self._solvers: dict[float, Solver | None] = {}
+
+    def _project(self, rows: Tensor) -> Tensor:
+        return rows - self._free @ (self._free.T @ rows)
+
+    def change(self, step: Tensor) -> Tensor:
+        return self._project(self._tangents.times(step))
+
+    def solve(self, wanted: Tensor, damping: float) -> Tensor | None:
+        if damping not in self._solvers:
+            self._solvers = {damping: damped_solver(self._gram, damping)}
+        solve, wanted = self._solvers[damping], self._project(wanted)
+        if solve is None:
+            return None
+        if self._is_tall:
+            return solve(self._tangents.transposed_times(wanted))
+        return self._tangents.transposed_times(self._project(solve(wanted)))

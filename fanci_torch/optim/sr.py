@@ -8,14 +8,11 @@ from torch import Tensor
 from fanci_torch.errors import InputError, require_int, require_positive, require_real
 from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import RealParameters, model_dtype
-from fanci_torch.evaluation.tangents import Tangents, real_rows
+from fanci_torch.evaluation.tangents import real_rows
 from fanci_torch.losses.base import Evaluation, HasGeometry, project_out
 from fanci_torch.memory import Need
 from fanci_torch.optim.base import CarriesOn, Optimizer, Report, Stepper, longest_stride
-from fanci_torch.optim.damping import damped_solver
-
-# The most that one step may change the normalised state, to first order.
-_LONGEST_CHANGE = 0.3
+from fanci_torch.optim.damping import LONGEST_CHANGE, DampedFit
 
 
 class SR(Optimizer):
@@ -141,7 +138,7 @@ class _Stepper(CarriesOn):
                 tangents.rows(chosen),
                 (v[chosen] for v in (scale, state, weights, wanted)),
             )
-        solver = _DampedFit(tangents.scaled(scale * weights), state * weights, len(self._last))
+        solver = DampedFit(tangents.scaled(scale * weights), state * weights, len(self._last))
 
         def propose(damping: float, remembers: bool) -> Tensor | None:
             guess = self._last * (self._settings.momentum * remembers)
@@ -154,7 +151,7 @@ class _Stepper(CarriesOn):
                 assert within_fit is not None
                 step = self._best_mixture([step, self._last, self._gradient - within_fit], damping)
             size = (solver.change(step) / weights.repeat(1 + state.is_complex())).norm()
-            return step * (_LONGEST_CHANGE / size).clamp(max=1)
+            return step * (LONGEST_CHANGE / size).clamp(max=1)
 
         return propose
 
@@ -171,31 +168,3 @@ class _Stepper(CarriesOn):
         # Far from the ground state the curvature can be negative, and the directions can coincide.
         values = values.abs().clamp(min=1e3 * torch.finfo(values.dtype).eps * values.abs().max())
         return -self._lr * basis @ (vectors @ ((self._gradient @ basis / 2) @ vectors / values))
-
-
-class _DampedFit:
-    """Minimises |P (J δ - b)|² + λ |δ|², where P removes a change of the state's norm or phase."""
-
-    def __init__(self, tangents: Tangents, state: Tensor, n_parameters: int) -> None:
-        unit = state / state.norm()
-        self._free = torch.stack([real_rows(unit), real_rows(1j * unit)] if unit.is_complex() else [unit], dim=1)
-        self._tangents, self._is_tall = tangents, n_parameters < len(self._free)
-        if self._is_tall:
-            matrix = self._project(tangents.matrix())
-            self._gram = matrix.T @ matrix
-        else:
-            self._gram = self._project(self._project(tangents.gram()).T)
-
-    def _project(self, rows: Tensor) -> Tensor:
-        return rows - self._free @ (self._free.T @ rows)
-
-    def change(self, step: Tensor) -> Tensor:
-        return self._project(self._tangents.times(step))
-
-    def solve(self, wanted: Tensor, damping: float) -> Tensor | None:
-        solve, wanted = damped_solver(self._gram, damping), self._project(wanted)
-        if solve is None:
-            return None
-        if self._is_tall:
-            return solve(self._tangents.transposed_times(wanted))
-        return self._tangents.transposed_times(self._project(solve(wanted)))

@@ -14,7 +14,7 @@ from fanci_torch.evaluation.protocols import Selective, is_linear, jacobian_cost
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.losses import Energy, Residual, Variance
 from fanci_torch.losses.base import HasClosedForm, Loss, Problem
-from fanci_torch.optim import DIIS, LBFGS, SR, Continuation, Davidson, GaussNewton, Sweep, Torch
+from fanci_torch.optim import DIIS, LBFGS, SR, Continuation, Davidson, GaussNewton, NewtonCG, Sweep, Torch
 from fanci_torch.optim.base import Optimizer
 from fanci_torch.spaces.course import Domain, Listing
 from fanci_torch.spaces.monte_carlo import Sampled
@@ -32,6 +32,7 @@ _OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
     "adam": lambda: Torch("Adam", lr=1e-2, schedule="CosineAnnealingLR"),
     "lbfgs": LBFGS,
     "gauss_newton": GaussNewton,
+    "newton_cg": NewtonCG,
     "diis": DIIS,
     "davidson": Davidson,
     "sweep": Sweep,
@@ -41,6 +42,8 @@ _OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
 # Gauss-Newton is the default up to this many operations in a step. L-BFGS is slow on a squared residual,
 # whose condition number is squared too, and soon overtakes it on the energy.
 _LEAST_SQUARES_FLOPS, _ENERGY_FLOPS = 5e10, 5e8
+# SR fits a thousand determinants at a time, and crawls once those are a small share of the space.
+_ROWS_FOR_SR = 10_000
 # About the least that a listed determinant takes in H's product, in a plan and in an optimizer.
 _BYTES_TO_TRAIN = 1000
 
@@ -129,8 +132,10 @@ def _named(kind: str, choice: Any, base: Any, presets: dict[str, Any]) -> Any:
 
 
 def _default_optimizer(model: Ansatz, domain: Domain, loss: Loss, budget: int) -> Optimizer:
-    if domain.is_stochastic or (loss.is_energy and model.is_network):
+    if domain.is_stochastic:
         return SR()
+    if loss.is_energy and model.is_network:
+        return SR() if domain.n_rows(model.sector) <= _ROWS_FOR_SR else NewtonCG()
     if loss.is_energy and is_linear(model):
         return Davidson()
     n_rows, n_parameters = domain.n_rows(model.sector), len(RealParameters(model))
