@@ -89,6 +89,7 @@ PAIRINGS = [(name, "residual", "gauss_newton") for name in MODELS] + [
     ("apg_mlp", "energy", "sr"),
     ("backflow", "energy", "sr"),
     ("transformer", "energy", "sr"),
+    ("backflow", "energy", "newton_cg"),
     ("mps", "energy", "sweep"),
     ("fragments", "energy", "sweep"),
     ("apg", "energy", "sweep"),

@@ -161,7 +161,7 @@ def test_the_first_chunks_tell_that_all_the_plans_will_not_fit(monkeypatch):
     with pretend_gpu() as gpu:
         model.to("cuda")
         kept = Amplitudes(model, occ, budget)
-        assert len(planned) == len(kept._plans) == 13
+        assert len(planned) == len(kept._plans(False)) == 13
         gpu.memory = gpu.allocated * 3 // 2
         planned.clear()
         with pytest.raises(TooLargeError, match="Planning Jastrow on 1,225 determinants"):

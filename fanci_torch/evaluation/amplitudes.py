@@ -29,17 +29,25 @@ class Amplitudes:
 
     def __init__(self, model: Model, occ: Tensor, budget: int = sys.maxsize, sharded: bool = False) -> None:
         self._model, self._budget, self._count = model, budget, len(occ)
+        self._bytes_per_row = model.bytes_per_determinant()
         occ, support = occ.to(device_of(model)), model.support
         inside = torch.cat([support.contains(model.sector, rows) for rows in occ.split(2**13 if occ.is_cpu else 2**20)])
         self._inside = None if inside.all() else inside.nonzero()[:, 0]
         occ = occ if self._inside is None else occ[self._inside]
         self._is_sharded, self._n_inside = sharded and distributed.world_size() > 1, len(occ)
         self._occ = distributed.own_rows(occ) if self._is_sharded else occ
-        # A network's rows share no work, so without a backward pass its chunks may as well stay in cache.
-        if occ.is_cpu and model.is_network and not torch.is_grad_enabled():
-            budget = min(budget, _CACHED_BYTES)
-        self._chunks = list(chunks(len(self._occ), model.bytes_per_determinant(), budget))
-        self._plans = plans_that_fit(model, self._occ, self._chunks)
+        self._plans_by_count: dict[int, list[Any]] = {}
+        self._plans(torch.is_grad_enabled())
+
+    def _plans(self, is_one_graph: bool, extra_bytes: int = 0) -> list[Any]:
+        """In chunks that leave `extra_bytes` for each row."""
+        # A network's rows share no work, so unless a backward pass needs them all, its chunks may stay in cache.
+        is_cached = self._occ.is_cpu and self._model.is_network and not is_one_graph
+        budget = min(self._budget, _CACHED_BYTES) if is_cached else self._budget
+        pieces = list(chunks(len(self._occ), self._bytes_per_row + extra_bytes, budget))
+        if len(pieces) not in self._plans_by_count:
+            self._plans_by_count[len(pieces)] = plans_that_fit(self._model, self._occ, pieces)
+        return self._plans_by_count[len(pieces)]
 
     def __call__(self) -> Tensor:
         """(n,), differentiable."""
@@ -48,11 +56,11 @@ class Amplitudes:
         return self._spread(self._own_values())
 
     def _own_values(self) -> Tensor:
-        evaluate = partial(evaluate_plan, self._model)
-        if len(self._plans) > 1 and torch.is_grad_enabled():
+        evaluate, plans = partial(evaluate_plan, self._model), self._plans(torch.is_grad_enabled())
+        if len(plans) > 1 and torch.is_grad_enabled():
             # The backward pass recomputes each chunk, so it holds the intermediates of one at a time.
             evaluate = partial(checkpoint, evaluate, use_reentrant=False)
-        return _join(*each("overlaps", evaluate, self._plans))
+        return _join(*each("overlaps", evaluate, plans))
 
     def jacobian(self) -> Tensor:
         """(n, P): the derivatives by the model's real parameters, in the order of `RealParameters`."""
@@ -64,21 +72,14 @@ class Amplitudes:
             own = _join(*pieces)
             return self._spread(distributed.gather_rows(own, self._n_inside) if self._is_sharded else own)
 
-        parts = each("derivatives", partial(jacobian_of, self._model), self._jacobian_plans)
+        # Unless it stays factored, each determinant has a row of the Jacobian, and so do a few sub-determinants.
+        row_bytes = 0 if self._model.is_network else 32 * count_real(self._model.parameters())
+        parts = each("derivatives", partial(jacobian_of, self._model), self._plans(False, row_bytes))
         return {key: map_rows(complete, *(part[key] for part in parts)) for key in parts[0]}
 
     @cached_property
     def _parameters(self) -> RealParameters:
         return RealParameters(self._model)
-
-    @cached_property
-    def _jacobian_plans(self) -> list[Any]:
-        if self._model.is_network:
-            return self._plans
-        # Each determinant has a row of the Jacobian, and so do a few of its sub-determinants.
-        per_row = self._model.bytes_per_determinant() + 32 * count_real(self._model.parameters())
-        smaller = list(chunks(len(self._occ), per_row, self._budget))
-        return self._plans if smaller == self._chunks else plans_that_fit(self._model, self._occ, smaller)
 
     def _spread(self, rows: Tensor) -> Tensor:
         if self._inside is None:

@@ -4,8 +4,11 @@ import torch
 from torch import Tensor
 
 from fanci_torch.errors import require_int, require_positive
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.parameters import RealParameters, model_dtype
 from fanci_torch.evaluation.tangents import real_rows
 from fanci_torch.losses.base import Evaluation, HasGeometry, project_out
+from fanci_torch.memory import Need
 from fanci_torch.optim.base import CarriesOn, Optimizer, Report, Stepper, longest_stride
 from fanci_torch.optim.damping import LONGEST_CHANGE, Solver
 from fanci_torch.optim.preconditioning import Preconditioner
@@ -38,6 +41,15 @@ class NewtonCG(Optimizer):
 
     def gentler(self) -> Optimizer:
         return NewtonCG(self.iterations, self.rows, 10 * self.damping)
+
+    def footprint(self, model: Model, n_determinants: int) -> list[Need]:
+        n_parameters, size = len(RealParameters(model)), model_dtype(model).itemsize
+        # A network's Jacobian stays factored, which takes a good part of what its evaluation does.
+        each = model.bytes_per_determinant() // 4 if model.is_network else 2 * n_parameters * size
+        return [
+            Need(n_determinants * each, "The model's Jacobian", "Use optimizer=lbfgs, or fewer determinants."),
+            Need(24 * min(self.rows, n_determinants, n_parameters) ** 2, "The preconditioner", "Lower optimizer.rows."),
+        ]
 
     def start(self, objective: HasGeometry, max_steps: int) -> Stepper:
         return _Stepper(objective, self)

@@ -62,7 +62,7 @@ def _lengths(side: Tensor) -> Tensor:
 
 
 def _covariances(layer: Factored, squares: Tensor) -> list[Tensor]:
-    """B (out, out) and A (in, in), or their diagonals, with Σ_m J_mᵀ J_m ≈ B ⊗ A for rows of squared lengths `squares`."""
+    """B (out, out) and A (in, in), or their diagonals, with Jᵀ J ≈ B ⊗ A for rows of squared lengths `squares`."""
     totals = squares.double().cumsum(0)
     marks = (torch.arange(_SAMPLES, dtype=totals.dtype, device=totals.device) + 0.5) / _SAMPLES * totals[-1]
     drawn = torch.searchsorted(totals, marks).clamp(max=len(totals) - 1)

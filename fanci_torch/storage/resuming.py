@@ -28,6 +28,14 @@ def resumed_hamiltonian(checkpoint: Checkpoint, ham: Hamiltonian, model: Ansatz 
     return adopted
 
 
+def stored_optimizer(checkpoint: Checkpoint | None) -> str:
+    """The `repr` of the optimizer that trained it, or nothing."""
+    if checkpoint is None or checkpoint.contents["training"] is None:
+        return ""
+    with checkpoint.blamed("state of training"):
+        return checkpoint.contents["training"]["settings"]["optimizer"]
+
+
 def resume_model(checkpoint: Checkpoint, model: Ansatz, settings: Mapping[str, str]) -> dict[str, Any]:
     """Fill `model`, and return the state of the loop."""
     state = checkpoint.contents["training"]

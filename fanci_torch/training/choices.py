@@ -54,8 +54,10 @@ class Choices(NamedTuple):
     optimizer: Optimizer
 
 
-def choose(model: Ansatz, ham: Hamiltonian, space: Any, loss: Any, optimizer: Any, budget: int) -> Choices:
-    """Fill in what is None, and refuse a pairing that cannot work."""
+def choose(
+    model: Ansatz, ham: Hamiltonian, space: Any, loss: Any, optimizer: Any, budget: int, resumed: str = ""
+) -> Choices:
+    """Fill in what is None, and refuse a pairing that cannot work. `resumed` names a stored run's optimizer."""
     space, loss = _named("space", space, Space | Domain, _SPACES), _named("loss", loss, Loss, _LOSSES)
     if callable(optimizer):
         is_ours = isinstance(optimizer, type) and issubclass(optimizer, Optimizer)
@@ -81,6 +83,9 @@ def choose(model: Ansatz, ham: Hamiltonian, space: Any, loss: Any, optimizer: An
     if optimizer is None:
         by_diis = is_projected and domain.is_square and loss.is_projection and not loss.holds_states
         optimizer = DIIS() if by_diis else _default_optimizer(model, domain, loss, budget)
+        if isinstance(optimizer, NewtonCG) and resumed == repr(SR()):
+            # A stored run may have SR as its default at any size.
+            optimizer = SR()
     _check(model, domain, loss, optimizer)
     return Choices(domain, loss, optimizer)
 

@@ -30,7 +30,7 @@ from fanci_torch.phases import phase
 from fanci_torch.spaces.course import Domain, Task
 from fanci_torch.storage.checkpoint import Checkpoint
 from fanci_torch.storage.result import Result
-from fanci_torch.storage.resuming import resume_model, resumed_hamiltonian
+from fanci_torch.storage.resuming import resume_model, resumed_hamiltonian, stored_optimizer
 from fanci_torch.storage.tensorboard import TensorBoardLog, require_tensorboard
 from fanci_torch.training.choices import choose
 from fanci_torch.training.execution import Execution
@@ -104,7 +104,7 @@ def _run(
     ham = resumed_hamiltonian(checkpoint, ham, model) if checkpoint else ham
     _check_sectors(model, ham)
     domain, loss, optimizer = choices = choose(
-        model, ham, method.space, method.loss, method.optimizer, resources.budget
+        model, ham, method.space, method.loss, method.optimizer, resources.budget, stored_optimizer(checkpoint)
     )
     ham = free_to_rotate(model, ham, choices, resources.dtype) if method.optimize_orbitals else ham
     own_limit = _ORBITAL_STEPS if method.optimize_orbitals else optimizer.default_max_steps

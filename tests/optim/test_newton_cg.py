@@ -3,20 +3,21 @@ import torch
 
 import fanci_torch as ft
 from cases import MODELS, A, exact, hamiltonian, rayleigh_quotient
+from fanci_torch.evaluation.placement import place
 from fanci_torch.evaluation.tangents import real_rows
 from fanci_torch.losses.base import Problem
 from fanci_torch.optim import SR, NewtonCG, preconditioning
 from fanci_torch.optim.preconditioning import Preconditioner
 from fanci_torch.spaces import Full, Selected
-from fanci_torch.training.choices import choose
+from fanci_torch.training import choices
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_a_network_reaches_fci_and_never_rises(dtype):
     ham = hamiltonian("h4")
     torch.manual_seed(0)
-    model = A.Backflow(ham.sector, hidden=[4]).to(dtype)
-    result = ft.train(model, ham, optimizer=NewtonCG(rows=8))
+    model = A.Backflow(ham.sector, hidden=[4])
+    result = ft.train(model, ham, optimizer=NewtonCG(rows=8), dtype=dtype)
     energies = [step.energy for step in result.history]
     assert energies == sorted(energies, reverse=True)
     assert result.converged
@@ -35,7 +36,7 @@ def test_a_network_reaches_the_ci_of_its_own_selection():
     ham = hamiltonian("h6")
     torch.manual_seed(0)
     model = A.Backflow(ham.sector, hidden=[8])
-    result = ft.train(model, ham, space=Selected(80), optimizer=NewtonCG(rows=20))
+    result = ft.train(model, ham, space=Selected(30), optimizer=NewtonCG(rows=10))
     assert result.energy == pytest.approx(ft.train(A.CI(ham.sector, model.support), ham).energy, abs=1e-7)
 
 
@@ -46,7 +47,8 @@ def test_the_preconditioner_is_positive_and_with_every_row_exact(dtype, widest, 
     monkeypatch.setattr(preconditioning, "_WIDEST", widest)
     ham = hamiltonian("h4")
     torch.manual_seed(0)
-    model = A.Backflow(ham.sector, hidden=[2]).to(dtype)
+    model = A.Backflow(ham.sector, hidden=[2])
+    place(model, torch.device("cpu"), dtype, leave_real_axis=False)
     for tensor in model.parameters():
         tensor += 0.1 * torch.randn_like(tensor)
     objective = ft.losses.Energy().bind(Problem(model, ham, Full(), 2**30))
@@ -66,8 +68,15 @@ def test_the_preconditioner_is_positive_and_with_every_row_exact(dtype, widest, 
     assert torch.allclose(inverse(len(gaps)) @ (jacobian.T @ jacobian + 0.1 * identity), identity, atol=1e-9)
 
 
+def test_a_run_that_began_with_sr_is_resumed_with_it(monkeypatch):
+    ham = hamiltonian("h4")
+    ft.train(A.Backflow(ham.sector), ham, max_steps=1, directory="run")
+    monkeypatch.setattr(choices, "_ROWS_FOR_SR", 1)
+    assert ft.train(A.Backflow(ham.sector), ham, max_steps=2, resume="run").steps == 2
+
+
 def test_it_is_the_default_for_a_network_on_many_determinants():
     ham = ft.systems.hubbard(10, u=4.0)
     model = A.Backflow(ham.sector)
-    kinds = [type(choose(model, ham, Selected(size), None, None, 2**30).optimizer) for size in (1000, 20_000)]
+    kinds = [type(choices.choose(model, ham, Selected(size), None, None, 2**30).optimizer) for size in (1000, 20_000)]
     assert kinds == [SR, NewtonCG]

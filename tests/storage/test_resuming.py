@@ -53,6 +53,7 @@ def energies(result):
         ),
         ("mps", {"optimizer": Torch("LBFGS", max_iter=2)}),
         ("backflow", {"optimizer": SR(rows=30)}),
+        ("mlp", {"optimizer": "newton_cg"}),
         ("backflow", {"space": Selected(40, renew_every=2), "optimizer": SR(rows=30)}),
         ("backflow", {"space": Sampled(32, 8, 2, 2)}),
         ("transformer", {"space": Sampled(64, final_batches=2), "optimizer": "adam"}),
