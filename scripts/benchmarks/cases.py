@@ -104,8 +104,6 @@ AGAINST_PEERS = {
         rounds=3,
     ),
 }
-for _name, (_system, _sides, _is_slow) in CONTRACTED.items():
-    AGAINST_PEERS[_name] = Case(_system, [Side(*side, _is_slow) for side in _sides])
 ON_OUR_OWN = {
     "orbitals_ne": Case(_NONE, [Side(name, preset(*_NEON, f"ansatz={name}")) for name in ("ap1rog", "doci")]),
     "apg_pass_h8": _one_pass("apg", A.APG),
@@ -131,5 +129,5 @@ NETWORKS = {
     "mps_mlp_h8": _hybrid("mps", A.MPS),
     "ccsd_mlp_h8": _hybrid("ccsd", lambda sector: A.CC(sector, noise=0.01)),
 }
-GROUPS = {"peers": AGAINST_PEERS, "own": ON_OUR_OWN, "selected": SELECTED, "networks": NETWORKS}
-CASES = AGAINST_PEERS | ON_OUR_OWN | SELECTED | NETWORKS
+GROUPS = {"peers": AGAINST_PEERS, "own": ON_OUR_OWN, "cc": CONTRACTED, "selected": SELECTED, "networks": NETWORKS}
+CASES = AGAINST_PEERS | ON_OUR_OWN | CONTRACTED | SELECTED | NETWORKS

@@ -1,4 +1,4 @@
-"""CC and CISD by contractions, beside PySCF. Each side is timed from the mean field, so it transforms the integrals."""
+"""The closed forms beside their peers. Each side is timed from the mean field, so it transforms the integrals."""
 
 import importlib
 import math
@@ -9,7 +9,8 @@ from typing import Any
 from pyscf import cc, ci, gto, scf
 
 import fanci_torch as ft
-from benchmarks.system import WATER, Answer, System, Timed
+from benchmarks import ours, peers
+from benchmarks.system import WATER, Answer, Case, Side, System, Timed
 
 
 @dataclass
@@ -23,10 +24,10 @@ class MeanField(System):
         self.mf = (scf.UHF if self.spin else scf.RHF)(mol).run(conv_tol=1e-11)
 
 
-def _ours(make_model: Callable[[ft.Sector], ft.Ansatz]) -> Callable[[System], Timed]:
+def _ours(make_model: Callable[[ft.Hamiltonian], ft.Ansatz]) -> Callable[[System], Timed]:
     def run(system: System) -> Answer:
         ham = ft.Hamiltonian.from_pyscf(system.mf)
-        result = ft.train(make_model(ham.sector), ham, device=system.device)
+        result = ft.train(make_model(ham), ham, device=system.device)
         return {key: value for key, value in result.to_dict().items() if key != "seconds"}
 
     return lambda system: lambda: run(system)
@@ -42,20 +43,31 @@ def _rccsdt(mf: Any) -> Any:
 
 
 def _ring(symbol: str, radius: float) -> list[Any]:
-    return [(symbol, (radius * math.cos(k * math.pi / 3), radius * math.sin(k * math.pi / 3), 0)) for k in range(6)]
+    return [[symbol, [radius * math.cos(k * math.pi / 3), radius * math.sin(k * math.pi / 3), 0]] for k in range(6)]
 
 
 _BENZENE = _ring("C", 1.397) + _ring("H", 2.481)
 _OXYGEN = [("O", (0, 0, 0)), ("O", (0, 0, 1.2075))]
-_CCSD = [("ccsd", _ours(ft.ansatz.CC)), ("PySCF", _pyscf(cc.CCSD))]
-_CCSDT = [("ccsdt", _ours(lambda sector: ft.ansatz.CC(sector, [1, 2, 3]))), ("PySCF", _pyscf(_rccsdt))]
-_CISD = [("cisd", _ours(lambda sector: ft.ansatz.CI(sector, ft.spaces.Excitation(2)))), ("PySCF", _pyscf(ci.CISD))]
+_NITROGEN = [("N", (0, 0, 0)), ("N", (0, 0, 1.0977))]
+_CCSD = [Side("ccsd", _ours(lambda ham: ft.ansatz.CC(ham.sector))), Side("PySCF", _pyscf(cc.CCSD))]
+_CCSDT = [Side("ccsdt", _ours(lambda ham: ft.ansatz.CC(ham.sector, [1, 2, 3]))), Side("PySCF", _pyscf(_rccsdt))]
+_CISD = [
+    Side("cisd", _ours(lambda ham: ft.ansatz.CI(ham.sector, ft.spaces.Excitation(2)))),
+    Side("PySCF", _pyscf(ci.CISD)),
+]
+_FPCCSD = [Side("fpccsd", _ours(ft.fpccsd)), Side("PyBEST", peers.pybest_fpccsd, is_slow=True)]
+# The whole command, since the decomposition and the SCF count towards its memory.
+_PAIRS = ours.process(
+    *["-m", "fanci_torch", "system=molecule", f"system.atoms={_BENZENE}"],
+    *["system.basis=cc-pvtz", "system.cholesky=1e-6", "ansatz=ap1rog"],
+)
 
-# The system, the name and the function of each side, and whether they are slow enough to run only once.
 CONTRACTED = {
-    "ccsd_h2o_tz": (MeanField(WATER, "cc-pvtz"), _CCSD, False),
-    "ccsd_benzene_dz": (MeanField(_BENZENE, "cc-pvdz"), _CCSD, True),
-    "uccsd_o2_tz": (MeanField(_OXYGEN, "cc-pvtz", spin=2), _CCSD, False),
-    "ccsdt_h2o_dz": (MeanField(WATER, "cc-pvdz"), _CCSDT, True),
-    "cisd_h2o_tz": (MeanField(WATER, "cc-pvtz"), _CISD, False),
+    "ccsd_h2o_tz": Case(MeanField(WATER, "cc-pvtz"), _CCSD),
+    "ccsd_benzene_dz": Case(MeanField(_BENZENE, "cc-pvdz"), [side._replace(is_slow=True) for side in _CCSD]),
+    "uccsd_o2_tz": Case(MeanField(_OXYGEN, "cc-pvtz", spin=2), _CCSD),
+    "ccsdt_h2o_dz": Case(MeanField(WATER, "cc-pvdz"), _CCSDT),
+    "cisd_h2o_tz": Case(MeanField(WATER, "cc-pvtz"), _CISD),
+    "fpccsd_n2_tz": Case(System(_NITROGEN, "cc-pvtz"), _FPCCSD),
+    "ap1rog_benzene_tz": Case(System([], ""), [Side("fanci", _PAIRS, is_slow=True)]),
 }

@@ -1,6 +1,7 @@
 """The other programs, each with its best ordinary settings. A missing one raises ModuleNotFoundError."""
 
 import contextlib
+import importlib
 import itertools
 import os
 import tempfile
@@ -120,12 +121,13 @@ def pyci_doci(system: System) -> Timed:
     return timed
 
 
-def pybest_ap1rog(system: System) -> Timed:
-    """Orbital-optimised pCCD from the same canonical orbitals, with all electrons correlated."""
+def _pybest(system: System, solve: Callable[[Any, Any], Any]) -> Timed:
+    """`solve` gets the integrals and the occupations, with all electrons correlated. PyBEST transforms the former."""
     directory = tempfile.TemporaryDirectory()
     # PyBEST writes files where it stands, and prints from its import to the process's exit.
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    from pybest.geminals import ROOpCCD
+    for module in ("pybest.cc", "pybest.geminals"):
+        importlib.import_module(module)
     from pybest.iodata import IOData
     from pybest.occ_model import AufbauOccModel
 
@@ -135,7 +137,29 @@ def pybest_ap1rog(system: System) -> Timed:
 
     def timed() -> Answer:
         with directory, contextlib.chdir(directory.name):
-            found = ROOpCCD(data.lf, occupations)(data.one, data.two, data, checkpoint=-1, maxiter={"orbiter": 500})
+            found = solve(data, occupations)
         return {"energy": float(found.e_tot), "converged": bool(getattr(found, "converged", True))}
 
     return timed
+
+
+def pybest_ap1rog(system: System) -> Timed:
+    """Orbital-optimised pCCD from the same canonical orbitals."""
+
+    def solve(data: Any, occupations: Any) -> Any:
+        from pybest.geminals import ROOpCCD
+
+        return ROOpCCD(data.lf, occupations)(data.one, data.two, data, checkpoint=-1, maxiter={"orbiter": 500})
+
+    return _pybest(system, solve)
+
+
+def pybest_fpccsd(system: System) -> Timed:
+    def solve(data: Any, occupations: Any) -> Any:
+        from pybest.cc import RfpCCSD
+        from pybest.geminals import RpCCD
+
+        pairs = RpCCD(data.lf, occupations)(data.one, data.two, data)
+        return RfpCCSD(data.lf, occupations)(data.one, data.two, pairs)
+
+    return _pybest(system, solve)
