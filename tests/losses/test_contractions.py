@@ -181,9 +181,10 @@ def test_other_equations_stay_on_determinants():
 
 @pytest.mark.parametrize(
     ("sector", "unrestricted", "rank"),
-    [("plain", False, 1), ("closed", False, 2), ("open", True, 2), ("closed", False, 3)],
+    [("plain", False, 1), ("plain", False, 2), ("closed", False, 2), ("open", True, 2), ("closed", False, 3)],
 )
-def test_ci_multiplies_as_the_stored_matrix_does(sector, unrestricted, rank):
+def test_ci_multiplies_as_the_stored_matrix_does(sector, unrestricted, rank, monkeypatch):
+    monkeypatch.setattr(closed_shell, "BLOCKED_FROM", 0)
     ham = random_hamiltonian(SECTORS[sector], unrestricted, real_orbitals=False)
     closed, general = both_routes(A.CI(ham.sector, ft.spaces.Excitation(rank)), ham, Energy())
     # H keeps the reference's spin, so its powers give a vector with all the symmetry that there is.

@@ -75,7 +75,7 @@ class Contractions:
         for spins in outputs:
             total = self._add(self._zeros(spins), diagrams.linear, spins, self.integrals, coefficients)
             if sum(spins) == 2:
-                pairs = _with_doubles(_linear_pairs(coefficients, spins), coefficients[spins], spins)
+                pairs = _with_doubles(linear_pairs(coefficients, spins), coefficients[spins], spins)
                 total += self._climb(pairs, spins, is_mirrored)[:, :, total.shape[0] :, total.shape[1] :]
             results[spins] = antisymmetrised(total, spins)
         return results
@@ -129,7 +129,7 @@ def _as_operator(blocks: Blocks, key: str) -> Tensor:
     return blocks[key.count("o"), key.count("O")].permute(*range(rank, 2 * rank), *range(rank))
 
 
-def _linear_pairs(coefficients: Blocks, spins: Spins) -> Tensor:
+def linear_pairs(coefficients: Blocks, spins: Spins) -> Tensor:
     """(o, o, K, K): the pair of orbitals ij as C leaves it, or with one of the two excited."""
     o, other, v, other_v = coefficients[spins].shape
     pairs = coefficients[spins].new_zeros((o, other, o + v, other + other_v))

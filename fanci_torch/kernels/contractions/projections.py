@@ -39,7 +39,10 @@ class Projections:
     def linear(self, coefficients: Tensor) -> Tensor:
         """<0|O†_k (H - <H>) C|0> (n,), where C = Σ_k coefficients[k] O_k."""
         symmetry, coefficients = self._symmetries.match(coefficients)
-        self._reserve(symmetry)
+        self._reserve(symmetry, is_by_hand=isinstance(symmetry, Singlet))
+        if isinstance(symmetry, Singlet):
+            blocks = self.layout.scatter(coefficients, [(0, 0), (1, 0), (1, 1)])
+            return self._gather(self._closed_shell.product(*blocks.values()), symmetry)
         given = [spins for spins in self.layout.members if symmetry is None or spins[0] >= spins[1]]
         blocks, wanted = self.layout.scatter(coefficients, given), symmetry.blocks if symmetry else given
         return self._gather(self._contractions.product(blocks, wanted, symmetry is not None), symmetry)
