@@ -9,6 +9,7 @@ from matplotlib.transforms import Bbox
 
 import fanci_torch as ft
 from benchmarks.curve import draw_curve
+from benchmarks.tailored_curve import draw_tailored_curve
 
 SYSTEM = ["system=h_chain", "system.n=6", "system.r=1.5"]
 FAMILIES = {
@@ -58,11 +59,15 @@ def label_without_overlap(figure: Figure, points: list[tuple[str, int, float]]) 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/compare", description=__doc__)
     parser.add_argument("--curve", action="store_true", help="draw the dissociation of N2 instead")
+    parser.add_argument("--tailored", action="store_true", help="draw that of N2 in cc-pVDZ by tailored CCSD instead")
     parser.add_argument("--directory", type=Path, default=Path(__file__).parents[2] / "docs")
     parser.add_argument("--max-steps", type=int, default=100)
     options = parser.parse_args()
     if options.curve:
         draw_curve(options.directory / "n2.png")
+        return
+    if options.tailored:
+        draw_tailored_curve(options.directory / "tailored.png")
         return
     exact = train("fci", 100)
     figure, points = Figure(figsize=(9, 6), layout="constrained"), []
