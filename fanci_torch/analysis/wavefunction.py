@@ -22,10 +22,11 @@ from fanci_torch.evaluation.parameters import cast, model_dtype
 from fanci_torch.evaluation.protocols import is_linear, projection_space
 from fanci_torch.files import write_whole
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
-from fanci_torch.losses.base import ListedObjective, Objective, Problem
+from fanci_torch.losses.base import HasClosedForm, ListedObjective, Objective, Problem
 from fanci_torch.losses.residual import Residual, restore_equations
-from fanci_torch.losses.response import density_of
+from fanci_torch.losses.response import HasDensity, density_of
 from fanci_torch.losses.states import as_model, pyscf_strings
+from fanci_torch.losses.variational import Energy
 from fanci_torch.memory import CPU, DEFAULT_BUDGET, require_memory
 from fanci_torch.orbitals.density import Density
 from fanci_torch.orbitals.spin import excess_spin
@@ -78,6 +79,7 @@ class Wavefunction:
         # Chains barely move on the peaked states that projected equations describe.
         self.is_truncated = is_large and is_projected and n_samples is None
         default = 4096 if is_large and not is_projected else None
+        self._may_skip_samples = default is not None and n_samples is None
         self.n_samples = default if n_samples is None else require_int("n_samples", n_samples, 2)
 
     @cached_property
@@ -117,9 +119,22 @@ class Wavefunction:
         return Residual().bind(Problem(model, ham, projection_space(model) or model.support, DEFAULT_BUDGET))
 
     @cached_property
+    def _closed_density(self) -> Density | None:
+        """Exact, for a state that would be sampled and whose energy has a closed form."""
+        model = self.model
+        if not (self._may_skip_samples and isinstance(model, HasClosedForm) and (self.given or self.recorded)):
+            return None
+        try:
+            closed = model.closed_form(Energy(), Problem(model, self.hamiltonian, model.support, DEFAULT_BUDGET))
+        except IncompatibleError:
+            # The integrals are gone, and samples need none.
+            return None
+        return closed.density() if isinstance(closed, HasDensity) else None
+
+    @cached_property
     def _density(self) -> Density:
         if not self.uses_response:
-            return self._state.density
+            return self._closed_density or self._state.density
         ham, density = self.hamiltonian, density_of(self._projection(Objective))
         if not self._equations and abs(density.expectation(ham) - self.result["energy"]) > 1e-6:
             raise IncompatibleError(
@@ -132,7 +147,12 @@ class Wavefunction:
 
     @property
     def _one_body(self) -> Tensor:
-        return self._density.one_body if self.uses_response else self._state.one_body
+        return self._density.one_body if self._has_exact_density else self._state.one_body
+
+    @property
+    def _has_exact_density(self) -> bool:
+        """One that needs neither a list of the determinants nor samples."""
+        return self.uses_response or self._closed_density is not None
 
     def rdm1s(self) -> np.ndarray:
         """(2, K, K): <a†_q a_p> for each spin."""
@@ -186,7 +206,7 @@ class Wavefunction:
         """<S²>."""
         sector = self.model.sector
         operator = Hamiltonian.of(excess_spin(sector, self.hamiltonian if self._is_unrestricted else None))
-        excess = self._density.expectation(operator) if self.uses_response else self._state.moments(operator)[0]
+        excess = self._density.expectation(operator) if self._has_exact_density else self._state.moments(operator)[0]
         least = abs(sector.n_alpha - sector.n_beta) / 2
         return least * (least + 1) + excess
 

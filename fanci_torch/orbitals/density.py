@@ -1,6 +1,7 @@
 """One- and two-particle density matrices between any two lists of determinants."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -56,6 +57,17 @@ class Density:
                 WEIGHTS[term.block] * (diagonal_view(ham.two_body[term.block], term.pattern) * term.values.real).sum()
             )
         return ham.core_energy + float(total)
+
+
+class DeferredDensity(Density):
+    """Its K⁴ numbers are computed only if they are asked for."""
+
+    def __init__(self, one_body: Tensor, compute_terms: Callable[[], list[Term]]) -> None:
+        self.one_body, self._compute_terms = one_body, compute_terms
+
+    @functools.cached_property
+    def terms(self) -> list[Term]:  # type: ignore[override]
+        return self._compute_terms()
 
 
 def diagonal_view(tensor: Tensor, pattern: str) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 
 from fanci_torch.determinants.sector import Sector
-from fanci_torch.integrals.integrals import Integrals
+from fanci_torch.integrals.integrals import Integrals, require_integral_memory
 from fanci_torch.memory import CPU
 from fanci_torch.orbitals.atomic_orbitals import AtomicOrbitals
 
@@ -15,6 +15,7 @@ def excess_spin(sector: Sector, ham: Integrals | None) -> Integrals:
     `ham` says what the orbitals are if the spins differ.
     """
     size = sector.n_orbitals
+    require_integral_memory(size, 2, "S² takes as many as H does. Use fewer orbitals (system.active).")
     constant = float(min(sector.n_alpha, sector.n_beta))
     one_body = torch.zeros((2, size, size), dtype=torch.float64, device=CPU)
     if ham is None or ham.is_restricted:

@@ -155,12 +155,13 @@ def test_the_contractions_need_no_hermitian_h(sector, kind, ranks):
 
         labels, is_closed = sector.irrep_labels(), kind is not None
         blocks = IntegralBlocks(two_body, ham.fock_matrices() * ratio, sector.reference, labels, is_closed, amplitudes)
-        return Projections(layout, Symmetries(layout, is_closed), blocks, lambda *_: True).cluster(amplitudes)
+        projections = Projections(layout, Symmetries(layout, is_closed), blocks, lambda *_: True)
+        return *projections.cluster(amplitudes), projections.linear(amplitudes)
 
     x = torch.randn(sector.n_orbitals, dtype=REAL) / 2
     scale = ((sector.reference - model.table.on_vacuum()[0].double()) @ x.repeat(2)).exp()
-    energy, residual = equations(0 * x, amplitudes)
-    torch.testing.assert_close(equations(x, amplitudes * scale), (energy, residual * scale))
+    energy, residual, product = equations(0 * x, amplitudes)
+    torch.testing.assert_close(equations(x, amplitudes * scale), (energy, residual * scale, product * scale))
 
 
 @pytest.mark.filterwarnings("ignore:There are")
@@ -215,6 +216,7 @@ def test_hf_finds_the_mean_field_among_too_many_determinants_to_list():
     result = ft.train(A.HF(ham.sector), ham)
     assert result.converged and result.n_determinants > 10**11
     assert result.energy == pytest.approx(mean_field("n2", "cc-pvdz").e_tot, abs=1e-6)
+    np.testing.assert_allclose(Wavefunction(result).natural_occupations(), [2] * 7 + [0] * 21, atol=1e-10)
 
 
 @pytest.mark.parametrize(("n_atoms", "method"), [(6, "RHF"), (5, "UHF"), (5, "ROHF")])
@@ -254,6 +256,17 @@ def test_optimised_orbitals_and_the_nuclear_gradient_equal_the_general_route():
         patch.setattr(A.CC, "closed_form", lambda *_: None)
         expected = Wavefunction(general).nuclear_gradient()
     np.testing.assert_allclose(Wavefunction(closed).nuclear_gradient(), expected, atol=1e-5)
+
+
+def test_a_dipole_needs_no_room_for_the_two_particle_density(monkeypatch):
+    ham, asked = hamiltonian("lih"), []
+    result = ft.train(A.CC(ham.sector), ham)
+    monkeypatch.setattr(excited, "require_memory", lambda n_bytes, *_: asked.append(n_bytes))
+    wavefunction = Wavefunction(result)
+    wavefunction.dipole()
+    before = max(asked)
+    wavefunction.rdm2()
+    assert max(asked) >= before + 3 * 8 * ham.sector.n_orbitals**4
 
 
 def test_a_ladder_that_does_not_fit_is_read_again_and_a_job_that_does_not_is_refused(monkeypatch):

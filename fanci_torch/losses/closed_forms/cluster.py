@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from fanci_torch.determinants.operator_table import OperatorTable
@@ -73,13 +72,12 @@ class _Contracted(ProjectedEquations):
         return lambda residual: as_real(scale * residual).flatten()
 
     def density(self, lagrangian: Lagrangian) -> Density:
-        with torch.enable_grad():
-            return cluster_density(
-                self.problem.ham,
-                self._excited.layout,
-                self._amplitudes,
-                lambda energy, residual: lagrangian(energy, self._chosen(residual)),
-            )
+        return cluster_density(
+            self.problem.ham,
+            self._excited.layout,
+            self._amplitudes,
+            lambda energy, residual: lagrangian(energy, self._chosen(residual)),
+        )
 
 
 class _PairSubset(PairEquations):

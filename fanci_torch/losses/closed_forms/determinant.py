@@ -13,7 +13,7 @@ from fanci_torch.kernels.contractions.mean_field import MeanField
 from fanci_torch.losses.base import Evaluation, Problem
 from fanci_torch.losses.response import HasDensity
 from fanci_torch.memory import CPU, require_memory
-from fanci_torch.orbitals.density import SPINS, Density, Term
+from fanci_torch.orbitals.density import SPINS, DeferredDensity, Density, Term
 
 
 class DeterminantEnergy(HasDensity):
@@ -50,11 +50,18 @@ class DeterminantEnergy(HasDensity):
     def density(self) -> Density:
         with torch.no_grad():
             one_body = self._densities()
-        one_body, terms = one_body.to(CPU, torch.promote_types(one_body.dtype, torch.float64)), []
-        for index, (left, right) in enumerate(SPINS):
-            block = one_body[left, :, :, None, None] * one_body[right]
-            terms.append(Term(index, "pqrs", block - block.transpose(1, 3) if left == right else block))
-        return Density(one_body, terms)
+        one_body = one_body.to(CPU, torch.promote_types(one_body.dtype, torch.float64))
+        return DeferredDensity(one_body, lambda: _products(one_body))
+
+
+def _products(one_body: Tensor) -> list[Term]:
+    n_bytes = 4 * one_body.shape[1] ** 4 * one_body.itemsize
+    require_memory(n_bytes, "The two-particle density", "Use fewer orbitals (system.active).")
+    terms = []
+    for index, (left, right) in enumerate(SPINS):
+        block = one_body[left, :, :, None, None] * one_body[right]
+        terms.append(Term(index, "pqrs", block - block.transpose(1, 3) if left == right else block))
+    return terms
 
 
 def _count_determinants(sector: Sector) -> int:
