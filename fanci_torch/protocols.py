@@ -1,6 +1,7 @@
 """What an ansatz can offer beyond its overlaps. docs/extending.md says what each protocol buys."""
 
 from fanci_torch.evaluation.jacobian import holomorphic
+from fanci_torch.evaluation.properties import HasProperties, HasWeightiest, Properties, Weightiest
 from fanci_torch.evaluation.protocols import (
     Copies,
     Expansion,
@@ -26,12 +27,16 @@ __all__ = [
     "HasJacobian",
     "HasLeadingTerms",
     "HasLinearBlocks",
+    "HasProperties",
+    "HasWeightiest",
     "LeadingTerms",
     "Linear",
     "LinearBlock",
     "PerDeterminant",
     "Planned",
+    "Properties",
     "SamplesExactly",
     "Selective",
+    "Weightiest",
     "holomorphic",
 ]

@@ -10,8 +10,14 @@ from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.memory import CPU
 
 
-def mutual_information(rows: BitSet, state: Tensor) -> Tensor:
-    """(K, K): I_pq = s_p + s_q - s_pq, where s = -tr ρ ln ρ of the orbitals' reduced density matrix; 0 for p = q."""
+def mutual_information(entropies: Tensor) -> Tensor:
+    """(K, K): I_pq = s_p + s_q - s_pq, and 0 for p = q."""
+    single = entropies.diagonal()
+    return (single[:, None] + single - entropies).clamp(min=0).fill_diagonal_(0)
+
+
+def entropies(rows: BitSet, state: Tensor) -> Tensor:
+    """(K, K): s = -tr ρ ln ρ of the reduced density matrix of each pair of orbitals; on the diagonal, of each alone."""
     size, occ, bit = rows.n_bits // 2, rows.occupations(), single_bits(rows.n_bits, CPU)
     before = occ.cumsum(1, dtype=torch.uint8)
 
@@ -25,7 +31,7 @@ def mutual_information(rows: BitSet, state: Tensor) -> Tensor:
         matrix[environment, own @ 2 ** torch.arange(len(modes), device=CPU)] = sign * state
         return torch.special.entr(torch.linalg.eigvalsh(matrix.mH @ matrix).clamp(min=0)).sum()
 
-    single, information = [entropy(p) for p in range(size)], state.real.new_zeros((size, size))
+    matrix = torch.diag(torch.stack([entropy(p) for p in range(size)]))
     for p, q in itertools.combinations(range(size), 2):
-        information[p, q] = information[q, p] = single[p] + single[q] - entropy(p, q)
-    return information.clamp(min=0)
+        matrix[p, q] = matrix[q, p] = entropy(p, q)
+    return matrix

@@ -1,16 +1,17 @@
-"""A normalised state as the analysis sees it: listed in full, or sampled where that cannot be done."""
+"""A normalised state as the analysis sees it: contracted, listed in full, or sampled where neither can be done."""
 
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from fanci_torch.analysis import entanglement
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.space import members
-from fanci_torch.errors import IncompatibleError
 from fanci_torch.evaluation.amplitudes import overlaps
 from fanci_torch.evaluation.placement import seeded
+from fanci_torch.evaluation.properties import Properties, Weightiest, require_norm
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.integrals.action.choice import hamiltonian_block
 from fanci_torch.integrals.action.connections import Connections
@@ -21,15 +22,53 @@ from fanci_torch.orbitals.density import Density, density_between
 from fanci_torch.spaces.monte_carlo import Sampled, SampledEnergy, local_energies
 
 
-class ListedState:
+class ContractedState:
+    """A model that knows its own `properties`."""
+
+    def __init__(self, model: Ansatz, properties: Properties) -> None:
+        self._model, self.properties = model, properties
+        self.leading, self.weights_by = properties.leading, properties.weights_by
+
+    @cached_property
+    def density(self) -> Density:
+        return Density.of_blocks(self.one_body, self.properties.two_body())
+
+    @cached_property
+    def one_body(self) -> Tensor:
+        return self.properties.one_body()
+
+    @cached_property
+    def entropies(self) -> Tensor:
+        return self.properties.entropies()
+
+    def on(self, rows: BitSet) -> Tensor:
+        return overlaps(self._model, rows.occupations()) / self.properties.norm
+
+
+class _StateOnRows:
+    rows: BitSet
+    values: Tensor
+    weights: Tensor
+
+    def leading(self, count: int) -> Weightiest:
+        top = self.values.abs().topk(min(count, len(self.rows))).indices
+        return Weightiest(self.rows.occupations(top), self.values[top])
+
+    def weights_by(self, labels: Tensor) -> Tensor:
+        def total(occ: Tensor) -> Tensor:
+            alpha, beta = occ.long().chunk(2, dim=1)
+            return labels.T.gather(0, alpha + 2 * beta).sum(1)
+
+        return torch.bincount(self.rows.map(total), self.weights)
+
+
+class ListedState(_StateOnRows):
     """The `values` of ψ on `rows`, by default all of the model's S, and their `weights` |ψ|²."""
 
     def __init__(self, model: Ansatz, rows: BitSet | None = None) -> None:
         self._model, self.rows = model, rows or members(model.support, model.sector)
         self._is_whole, values = rows is None, overlaps(model, self.rows.occupations())
-        if not 0 < values.norm() < torch.inf:
-            raise IncompatibleError("The model is 0 or not finite, so it has no properties.\nTrain it again.")
-        self.values = values / values.norm()
+        self.values = values / require_norm(float(values.norm()))
         self.weights = self.values.abs().square()
 
     @cached_property
@@ -39,6 +78,14 @@ class ListedState:
     @cached_property
     def one_body(self) -> Tensor:
         return density_between(self._model.sector, self.rows, self.values, self.rows, self.values, False).one_body
+
+    @cached_property
+    def entropies(self) -> Tensor:
+        return entanglement.entropies(self.rows, self.values)
+
+    def on(self, rows: BitSet) -> Tensor:
+        where = self.rows.find(rows.bits)
+        return self.values[where] * (where >= 0)
 
     def moments(self, ham: Hamiltonian) -> tuple[float, float]:
         """The mean and the variance of H."""
@@ -51,7 +98,7 @@ class ListedState:
         return ham.reference_energy + float(mean), outside + float((product - mean * state).abs().square().sum())
 
 
-class SampledState:
+class SampledState(_StateOnRows):
     """The distinct `rows` among samples from |ψ|², with their shares as `weights`. Every property is an estimate."""
 
     def __init__(self, model: Ansatz, n_samples: int) -> None:

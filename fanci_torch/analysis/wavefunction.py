@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 
 from fanci_torch.analysis import entanglement, molecular
-from fanci_torch.analysis.states import ListedState, SampledState
+from fanci_torch.analysis.states import ContractedState, ListedState, SampledState
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.errors import IncompatibleError, InputError, require_choice, require_int
 from fanci_torch.evaluation.parameters import cast, model_dtype
+from fanci_torch.evaluation.properties import properties_of
 from fanci_torch.evaluation.protocols import is_linear, projection_space
 from fanci_torch.files import write_whole
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
@@ -47,7 +48,8 @@ class Wavefunction:
         ham: needed for a bare model, and for a checkpoint that is too large to have kept its integrals.
         response: whether a projected solution gives its response densities, or those of the state itself.
         n_samples: estimate from this many samples. By default a state is sampled, 4096 times, only if its S holds
-            over five million determinants; a projected one is then cut to those that its equations reach.
+            over five million determinants; a projected one is then cut to those that its equations reach. A model that
+            knows its own properties, as `SymmetricMPS` does, is neither listed nor sampled.
     """
 
     def __init__(
@@ -75,7 +77,9 @@ class Wavefunction:
         cast(self.model, torch.promote_types(model_dtype(model), torch.float64))
         is_projected = self.result.get("energy_kind") == "projected"
         self.uses_response = response and is_projected
-        is_large = self.model.support.estimate(self.model.sector) > _LISTED and not is_linear(self.model)
+        self.contracted = properties_of(self.model) if n_samples is None else None
+        self._is_large = self.model.support.estimate(self.model.sector) > _LISTED and not is_linear(self.model)
+        is_large = self._is_large and self.contracted is None
         # Chains barely move on the peaked states that projected equations describe.
         self.is_truncated = is_large and is_projected and n_samples is None
         default = 4096 if is_large and not is_projected else None
@@ -94,18 +98,23 @@ class Wavefunction:
         return ham
 
     @cached_property
-    def _state(self) -> ListedState | SampledState:
+    def _state(self) -> ContractedState | ListedState | SampledState:
+        return ContractedState(self.model, self.contracted) if self.contracted else self._on_rows
+
+    @cached_property
+    def _on_rows(self) -> ListedState | SampledState:
         if self.n_samples:
             return SampledState(self.model, self.n_samples)
         return ListedState(self.model, self._reached if self.is_truncated else None)
 
-    def listed(self, purpose: str) -> ListedState:
-        if self.is_truncated or not isinstance(self._state, ListedState):
-            kind = "is too large to list" if self.is_truncated else "is sampled"
-            raise IncompatibleError(
-                f"{purpose} needs every determinant, and this state {kind}.\nTrain the energy with space=selected."
-            )
-        return self._state
+    def listed(self, purpose: str, way_out: str = "Train the energy with space=selected.") -> ListedState:
+        if self.n_samples or self._is_large:
+            kind = "is sampled" if self.n_samples else "is too large to list"
+            raise IncompatibleError(f"{purpose} needs every determinant, and this state {kind}.\n{way_out}")
+        return typing.cast(ListedState, self._on_rows)
+
+    def _whole(self, purpose: str) -> ContractedState | ListedState:
+        return self._state if isinstance(self._state, ContractedState) else self.listed(purpose)
 
     @property
     def _reached(self) -> BitSet:
@@ -205,39 +214,52 @@ class Wavefunction:
     def spin_square(self) -> float:
         """<S²>."""
         sector = self.model.sector
+        if self.contracted and not (self.uses_response or self._is_unrestricted):
+            return self.contracted.spin_square()
         operator = Hamiltonian.of(excess_spin(sector, self.hamiltonian if self._is_unrestricted else None))
-        excess = self._density.expectation(operator) if self._has_exact_density else self._state.moments(operator)[0]
+        if self._has_exact_density or self.contracted:
+            excess = self._density.expectation(operator)
+        else:
+            excess = self._on_rows.moments(operator)[0]
         least = abs(sector.n_alpha - sector.n_beta) / 2
         return least * (least + 1) + excess
 
     def variance(self) -> float:
         """<H²> - <H>² of the state itself, which is 0 for an eigenstate."""
-        state = self.listed("The variance") if self.is_truncated else self._state
+        if self.contracted:
+            return self.listed("The variance", "Estimate it with n_samples (--samples).").moments(self.hamiltonian)[1]
+        state = self.listed("The variance") if self.is_truncated else self._on_rows
         return state.moments(self.hamiltonian)[1]
 
     def leading_determinants(self, count: int = 10) -> list[tuple[str, complex]]:
         """The weightiest determinants, with 2, a, b or 0 for each orbital, and their normalised coefficients."""
-        state = self._state
-        top = state.values.abs().topk(min(require_int("count", count), len(state.rows))).indices
-        alpha, beta = state.rows.occupations(top).long().chunk(2, dim=1)
+        occ, values, doubt = self._state.leading(require_int("count", count))
+        if doubt:
+            warnings.warn(
+                "The weight is spread too thinly to prove that these determinants lead. Their coefficients are exact, "
+                f"and any that is missing has at most {doubt:.2e}. In natural orbitals fewer determinants matter.",
+                stacklevel=2,
+            )
+        alpha, beta = occ.long().chunk(2, dim=1)
         spelled = ["".join("0ab2"[code] for code in row) for row in (alpha + 2 * beta).tolist()]
-        return list(zip(spelled, state.values[top].tolist(), strict=True))
+        return list(zip(spelled, values.tolist(), strict=True))
 
     def weight_by_rank(self) -> np.ndarray:
         """Element k is the weight of the determinants with k electrons excited from the reference."""
-        return self._weights_by(self._state.rows.map(self.model.sector.excitation_rank))
+        alpha, beta = (self.model.sector.reference == 0).long().chunk(2)
+        return self._state.weights_by(torch.stack([0 * alpha, alpha, beta, alpha + beta], dim=1)).numpy()
 
     def weight_by_seniority(self) -> np.ndarray:
         """Element k is the weight of the determinants with k singly occupied orbitals."""
-        return self._weights_by(self._state.rows.map(lambda occ: torch.logical_xor(*occ.chunk(2, dim=1)).sum(1)))
+        return self._state.weights_by(torch.tensor([[0, 1, 1, 0]] * self.model.sector.n_orbitals, device=CPU)).numpy()
 
-    def _weights_by(self, labels: Tensor) -> np.ndarray:
-        return torch.bincount(labels, self._state.weights).numpy()
+    def orbital_entropies(self) -> np.ndarray:
+        """(K,): the von Neumann entropy of each spatial orbital, in nats."""
+        return self._whole("An orbital's entropy").entropies.diagonal().numpy().copy()
 
     def mutual_information(self) -> np.ndarray:
         """(K, K): s_p + s_q - s_pq in nats, where s is the von Neumann entropy of those spatial orbitals."""
-        state = self.listed("The mutual information")
-        return entanglement.mutual_information(state.rows, state.values).numpy()
+        return entanglement.mutual_information(self._whole("The mutual information").entropies).numpy()
 
     def overlap(self, other: "Wavefunction | Result | Ansatz | str | os.PathLike[str]") -> complex:
         """<self|other>, both normalised. The two must be in the same orbitals."""
@@ -247,9 +269,15 @@ class Wavefunction:
             raise IncompatibleError(
                 "The two states are in different orbitals.\nTrain one with system.orbitals=OTHER_CHECKPOINT."
             )
-        own, theirs = self.listed("An overlap"), other.listed("An overlap")
-        where = theirs.rows.find(own.rows.bits)
-        return (own.values.conj() * theirs.values[where])[where >= 0].sum().item()
+        bra, ket = self.contracted, other.contracted
+        if bra and ket and (value := bra.overlap(ket)) is not None:
+            return value
+        if bra:
+            theirs = other.listed("An overlap")
+            return (ContractedState(self.model, bra).on(theirs.rows).conj() * theirs.values).sum().item()
+        own = self.listed("An overlap")
+        values = (ContractedState(other.model, ket) if ket else other.listed("An overlap")).on(own.rows)
+        return (own.values.conj() * values).sum().item()
 
     def _shares_orbitals(self, other: "Wavefunction") -> bool:
         """Taken on trust for a bare model."""

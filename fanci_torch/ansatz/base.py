@@ -16,6 +16,7 @@ from fanci_torch.evaluation.amplitudes import Amplitudes
 from fanci_torch.evaluation.factored import Jacobian, dense, scale_rows
 from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import device_of, unify
+from fanci_torch.evaluation.properties import HasWeightiest, weightiest
 from fanci_torch.evaluation.protocols import (
     Copies,
     HasJacobian,
@@ -54,7 +55,7 @@ class Ansatz(Model):
         return Sum(self, other) if isinstance(other, Ansatz) else NotImplemented
 
 
-class Combination(Ansatz, HasJacobian, HasLinearBlocks, Copies):
+class Combination(Ansatz, HasJacobian, HasLinearBlocks, HasWeightiest, Copies):
     """Holds its `parts` as children, named by keyword or numbered, and shares their parameters.
 
     The parts move to one device, a GPU if any is on one, and to the widest of their types.
@@ -99,6 +100,11 @@ class Combination(Ansatz, HasJacobian, HasLinearBlocks, Copies):
     def linear_blocks(self) -> list[LinearBlock]:
         shared = self._shared_parameters()
         return [block for part in self.parts for block in linear_blocks(part) if block.parameter not in shared]
+
+    def weightiest(self, count: int) -> Tensor | None:
+        """The guess of the first part that has one."""
+        guesses = (weightiest(part, count) for part in self.parts if part.sector == self.sector)
+        return next((occ for occ in guesses if occ is not None), None)
 
     def copy_from(self, source: Model) -> bool:
         if not (isinstance(source, type(self)) and len(source.parts) == len(self.parts)):

@@ -13,7 +13,7 @@ from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.explicit import Explicit
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space, can_be_listed, members
-from fanci_torch.determinants.string_spaces import Excitation, Full
+from fanci_torch.determinants.string_spaces import Full
 from fanci_torch.errors import InputError, require_real
 from fanci_torch.evaluation.amplitudes import overlaps
 from fanci_torch.evaluation.factored import Jacobian
@@ -28,8 +28,8 @@ from fanci_torch.evaluation.protocols import (
     Linear,
     LinearBlock,
     Selective,
-    projection_space,
 )
+from fanci_torch.evaluation.significant import significant_part
 from fanci_torch.losses.base import HasClosedForm, Loss, Objective, Problem
 from fanci_torch.losses.closed_forms.linear import contracted_energy
 from fanci_torch.memory import CPU
@@ -133,7 +133,7 @@ class CI(Ansatz, HasJacobian, Linear, Selective, HasLinearBlocks, HasLeadingTerm
         A model that does not hold all its space takes the determinants that fix the source.
         """
         if self.stored:
-            self.store(members(self._space & _weighty_part(source), self.sector))
+            self.store(members(self._space & significant_part(source), self.sector))
             self.training_cutoff = Explicit(self._members.occupations())
         values = overlaps(source, self._members.occupations())
         if values.any():
@@ -158,9 +158,3 @@ class CI(Ansatz, HasJacobian, Linear, Selective, HasLinearBlocks, HasLeadingTerm
 def _padded(coefficients: Tensor) -> Tensor:
     """With a 0 at index -1, for the determinants that are not stored."""
     return torch.cat([coefficients, coefficients.new_zeros(1)])
-
-
-def _weighty_part(source: Model) -> Space:
-    support = source.support
-    is_small = support.estimate(source.sector) <= 10 * _LISTED_AT_ONCE
-    return support if is_small else support & (projection_space(source) or Excitation(2))

@@ -13,10 +13,13 @@ from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import IncompatibleError, InputError, require_choice, require_int, require_real
 from fanci_torch.evaluation.factored import Jacobian
 from fanci_torch.evaluation.jacobian import holomorphic
-from fanci_torch.evaluation.matrix_product import MatrixProduct, as_block_state
+from fanci_torch.evaluation.matrix_product import MatrixProduct
+from fanci_torch.evaluation.matrix_product_properties import MatrixProductProperties
+from fanci_torch.evaluation.matrix_product_start import compressed_from
 from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import device_of
-from fanci_torch.evaluation.protocols import Copies, HasJacobian, HasLinearBlocks, LinearBlock
+from fanci_torch.evaluation.properties import HasProperties, HasWeightiest
+from fanci_torch.evaluation.protocols import Copies, HasJacobian, HasLinearBlocks, LinearBlock, SamplesExactly
 from fanci_torch.kernels.mps.amplitudes import BlockChain, Tables
 from fanci_torch.kernels.mps.charges import site_charges
 from fanci_torch.kernels.mps.layout import Layout
@@ -25,7 +28,9 @@ from fanci_torch.kernels.mps.state import BlockState
 from fanci_torch.memory import CPU, require_memory
 
 
-class SymmetricMPS(Ansatz, MatrixProduct, HasJacobian, HasLinearBlocks, Copies):
+class SymmetricMPS(
+    Ansatz, MatrixProduct, HasJacobian, HasLinearBlocks, Copies, SamplesExactly, HasProperties, HasWeightiest
+):
     """f(m) = ± A_0[s_0] A_1[s_1] ..., where each state of a bond has fixed alpha and beta counts and a fixed irrep.
 
     `tensors[k]` holds just the elements of A_k that those allow, and `block_state()` gives the whole tensors. The
@@ -114,13 +119,22 @@ class SymmetricMPS(Ansatz, MatrixProduct, HasJacobian, HasLinearBlocks, Copies):
     def linear_blocks(self) -> list[LinearBlock]:
         return [LinearBlock(tensor) for tensor in self.tensors]
 
+    def properties(self) -> MatrixProductProperties:
+        return MatrixProductProperties(self.block_state())
+
+    def sample_exactly(self, n_samples: int) -> tuple[Tensor, Tensor]:
+        return self.properties().samples(n_samples)
+
+    def weightiest(self, count: int) -> Tensor | None:
+        # The noise of the start says nothing of where the weight belongs.
+        return None if self.has_first_blocks else self.properties().leading(count, seeks_proof=False).occ
+
     @torch.no_grad()
     def copy_from(self, source: Model) -> bool:
-        if source.sector != self.sector or (state := as_block_state(source)) is None:
-            return False
-        state = state if self.may_reorder else state.reordered(self.layout.order, 2 * self.bond_dim)
-        self.assign_state(state if max(state.layout.bond_dims) <= self.bond_dim else state.compressed(self.bond_dim)[0])
-        return True
+        """Any state is compressed to `bond_dim`, which is exact if that is large enough."""
+        if (state := compressed_from(source, self)) is not None:
+            self.assign_state(state)
+        return state is not None
 
 
 _LAYOUT_KEYS = ("order", "bond_dims", "charges", "has_first_blocks")

@@ -11,6 +11,7 @@ from fanci_torch.ansatz.tensor_networks import site_order_sign
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError, require_int, require_real
 from fanci_torch.evaluation.protocols import Planned, SamplesExactly
+from fanci_torch.kernels.multinomial import shared
 from fanci_torch.memory import CPU
 
 
@@ -105,12 +106,7 @@ class Transformer(Ansatz, SamplesExactly, Planned):
         counts = torch.full((1,), n_samples, dtype=torch.float64, device=states.device)
         for table in self._successor:
             allowed = torch.cat([allowed, (table[node] >= 0)[:, None]], dim=1)
-            weights, shares = self._conditionals(states, allowed)[:, -1].abs().double().square(), []
-            for state in range(4):
-                rest = weights[:, state:].sum(1)
-                shares.append(torch.binomial(counts, torch.where(rest > 0, weights[:, state] / rest, 0)))
-                counts = counts - shares[-1]
-            split = torch.stack(shares, dim=1)
+            split = shared(counts, self._conditionals(states, allowed)[:, -1].abs().double().square())
             row, chosen = split.nonzero(as_tuple=True)
             states, allowed = torch.cat([states[row], chosen[:, None]], dim=1), allowed[row]
             node, counts = table[node[row], chosen], split[row, chosen]

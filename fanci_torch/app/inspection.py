@@ -60,6 +60,7 @@ def _properties(state: Wavefunction, options: argparse.Namespace) -> dict[str, A
         "weight_by_rank": state.weight_by_rank,
         "weight_by_seniority": state.weight_by_seniority,
         "leading_determinants": lambda: dict(state.leading_determinants(options.leading)),
+        "orbital_entropies": state.orbital_entropies,
         "mutual_information": state.mutual_information,
     }
     if options.overlap:

@@ -39,6 +39,11 @@ class Density:
     one_body: Tensor
     terms: list[Term]
 
+    @classmethod
+    def of_blocks(cls, one_body: Tensor, two_body: Tensor) -> "Density":
+        """The inverse of `two_body`, from any device."""
+        return cls(_double(one_body), [Term(index, "pqrs", block) for index, block in enumerate(_double(two_body))])
+
     def __add__(self, other: "Density") -> "Density":
         pairs = zip(self.terms, other.terms, strict=True)
         return Density(self.one_body + other.one_body, [a._replace(values=a.values + b.values) for a, b in pairs])

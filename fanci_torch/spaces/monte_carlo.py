@@ -88,7 +88,9 @@ class SampledEnergy(HasGeometry, SlowToConclude):
         super().__init__(problem, 0)
         self._settings, self._to_repeat, self._last = settings, to_repeat, to_repeat
         self._connections = Connections(problem.ham, paired=problem.model.support.is_paired)
-        own = Exact() if isinstance(problem.model, SamplesExactly) else Metropolis(settings.n_chains, settings.sweep)
+        # Exact samples know nothing of a space outside which a training has cut the model off.
+        is_exact = isinstance(problem.model, SamplesExactly) and problem.model.training_cutoff.is_full
+        own = Exact() if is_exact else Metropolis(settings.n_chains, settings.sweep)
         self._sampler, self._batch_seconds = settings.sampler or own, 0.0
 
     def _amplitudes(self, occ: Tensor) -> Amplitudes:

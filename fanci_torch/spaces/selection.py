@@ -15,6 +15,7 @@ from fanci_torch.determinants.string_spaces import Excitation
 from fanci_torch.errors import TooLargeError, require_int, require_real
 from fanci_torch.evaluation.amplitudes import overlaps
 from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.properties import weightiest
 from fanci_torch.evaluation.protocols import Selective, is_linear, store, stored_by
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.integrals.action.choice import excitation_energies, spin_averaged_energies
@@ -73,7 +74,7 @@ class Selected(Domain):
 
 
 class Selection(Course):
-    """The choice of one run. It starts from the reference, or from a CI's own start, and grows fourfold at a time."""
+    """The choice of one run. It starts from a model's own weight or the reference, and grows fourfold at a time."""
 
     def __init__(self, task: Task, settings: Selected, saved: dict[str, Any]) -> None:
         super().__init__(task)
@@ -157,8 +158,7 @@ class Selection(Course):
         model, ham, loss, *_ = self.task
         rows = BitSet(pack(ham.sector.reference[None]), ham.sector.n_spin_orbitals)
         values, size = torch.ones(1, dtype=torch.float64, device=CPU), self._next_size(1)
-        if isinstance(model, Selective) and loss.is_variational:
-            held = model.stored or members(model.support, model.sector)
+        if loss.is_variational and (held := self._weighty_candidates()):
             weights = self._normalised(model, held).abs()
             if weights.count_nonzero() > 1:
                 return self._best(held.bits[weights > 0], weights[weights > 0], self._settings.size)[0]
@@ -171,6 +171,13 @@ class Selection(Course):
         seeds, _ = self._best(near_rows.bits, -spin_averaged_energies(ham, near_rows), n_seeds)
         equal = values.expand(len(seeds), 1) / len(seeds) ** 0.5
         return self._choose(ham, seeds, equal, values.new_zeros(1), self._next_size(len(seeds)), keeps_all=True)[0]
+
+    def _weighty_candidates(self) -> BitSet | None:
+        model = self.task.model
+        if isinstance(model, Selective):
+            return model.stored or members(model.support, model.sector)
+        occ = weightiest(model, self._settings.size)
+        return None if occ is None else BitSet(pack(occ), occ.shape[1])
 
     def _choose(
         self, ham: Integrals, rows: BitSet, values: Tensor, energies: Tensor, size: int, keeps_all: bool = False

@@ -11,6 +11,7 @@ from fanci_torch.determinants.space import Space, members
 from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import RealParameters, cast, model_dtype
 from fanci_torch.evaluation.protocols import copy_into, projection_space
+from fanci_torch.evaluation.significant import known_part
 from fanci_torch.integrals.action.block import Block
 from fanci_torch.losses.base import Problem
 from fanci_torch.losses.states import as_model
@@ -66,6 +67,7 @@ def _fitting_space(model: Ansatz, source: Model) -> Space:
     own = model.support
     options = [own, projection_space(model), projection_space(source), own & source.support]
     spaces = [space for space in options if space is not None]
-    return next((space for space in spaces if space.estimate(model.sector) <= _LARGEST_FIT), None) or min(
-        spaces, key=lambda space: space.estimate(model.sector)
-    )
+    if small := next((space for space in spaces if space.estimate(model.sector) <= _LARGEST_FIT), None):
+        return small
+    known = known_part(source)
+    return min(spaces, key=lambda space: space.estimate(model.sector)) if known is None else own & known
