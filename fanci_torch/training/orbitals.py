@@ -1,12 +1,14 @@
 """Orbital optimisation: trust-region Newton steps on the energy that the model has once it is solved again."""
 
 import dataclasses
+import time
 import warnings
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from fanci_torch import distributed
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.errors import IncompatibleError
 from fanci_torch.evaluation.parameters import model_dtype
@@ -19,14 +21,20 @@ from fanci_torch.optim.base import CarriesOn, Optimizer, Report, Stepper
 from fanci_torch.optim.stopping import Stopping, solve
 from fanci_torch.optim.trust_region import QuadraticModel
 from fanci_torch.orbitals.derivatives import Rotations
-from fanci_torch.orbitals.rotation import relabelled, rotate
+from fanci_torch.orbitals.rotation import identity, relabelled, rotate
+from fanci_torch.orbitals.self_repulsion import localisation, localising_rotation
+from fanci_torch.phases import phase
 from fanci_torch.spaces.course import Course
 from fanci_torch.training.choices import Choices
+from fanci_torch.training.settings import Limits
 
 _KICK, _FIRST_RADIUS, _LARGEST_RADIUS = 0.05, 0.5, 1.5
 # Energies that differ by less are the same, as far as the model's own equations are solved.
 _NOISE = 1e-10
 _PROBES, _PROBE_LENGTH = 6, 2e-3
+# Pairs get a second descent if they have no more orbitals than this, or if the first left theirs less localised.
+_FEW_ORBITALS, _LOCALISED = 12, 0.9
+_SECOND_DESCENT_STEPS, _OTHER_MINIMUM = 200, 1e-6
 
 
 def free_to_rotate(model: Ansatz, ham: Hamiltonian, choices: Choices, dtype: torch.dtype | None) -> Hamiltonian:
@@ -61,8 +69,8 @@ def free_to_rotate(model: Ansatz, ham: Hamiltonian, choices: Choices, dtype: tor
 class WithOrbitals(Optimizer):
     """Each step rotates the orbitals and lets `inner` solve the model again. The first rotation is a random kick."""
 
-    def __init__(self, course: Course, inner: Optimizer, kick: float | None) -> None:
-        self.course, self.inner = course, inner
+    def __init__(self, course: Course, inner: Optimizer, kick: float | None, limits: Limits, started: float) -> None:
+        self.course, self.inner, self.limits, self.started = course, inner, limits, started
         orbitals = course.objective.problem.ham.orbitals or {}
         self.kick = _KICK * (not orbitals.get("optimised")) if kick is None else kick
 
@@ -90,6 +98,11 @@ def _projects_singles(objective: Objective) -> bool:
     return exponent is not None and bool(exponent.table.vacuum.any() and (exponent.table.sizes == 2).any())
 
 
+def _rotation_of(ham: Hamiltonian) -> Tensor:
+    """All that its orbitals have been turned by so far."""
+    return (ham.orbitals or {}).get("rotation", identity(ham))
+
+
 class _Point(NamedTuple):
     objective: Objective
     parameters: Tensor | None
@@ -108,6 +121,8 @@ class _Stepper(CarriesOn):
         self._rotations = Rotations(self.objective.problem.ham, keep_reference=_projects_singles(self.objective))
         self._model = QuadraticModel()
         self._radius, self._kick = _FIRST_RADIUS, settings.kick
+        # The rotation and the parameters at the start, while a second descent from there is still to come.
+        self._origin: list[Any] | None = None
         if self.objective.is_least_squares:
             self.failure = (
                 "the projected energy seems to have run away; try system.orbitals=split_localised or loss=energy"
@@ -146,6 +161,9 @@ class _Stepper(CarriesOn):
     def _start_off(self) -> bool:
         parameters = self.objective.parameters
         origin = parameters.get() if len(parameters) else None
+        ham, model = self.objective.problem.ham, self.objective.problem.model
+        if self._kick and model.formula_support().is_paired and ham.is_restricted and self._course.is_settled:
+            self._origin = [_rotation_of(ham), origin]
         kick = torch.randn(len(self._rotations), dtype=torch.float64, device=CPU)
         # The same angle for each orbital, however many others it mixes with.
         kick *= self._kick * (self.objective.problem.ham.sector.n_orbitals / max(1, len(kick))) ** 0.5
@@ -160,6 +178,47 @@ class _Stepper(CarriesOn):
         return True
 
     def leave_saddle(self) -> bool:
+        return self._follow_soft_mode() or self._descend_again()
+
+    def _descend_again(self) -> bool:
+        """Move to the minimum that localised orbitals lead to, if it is lower. A kick seldom finds that one."""
+        here, ham = self._here, self.objective.problem.ham
+        if here is None or self._origin is None:
+            return False
+        (rotation, parameters), self._origin = self._origin, None
+        if ham.sector.n_orbitals > _FEW_ORBITALS and localisation(ham) > _LOCALISED:
+            return False
+        try:
+            start = rotate(ham, _rotation_of(ham).mT @ rotation)
+            if parameters is not None:
+                self.objective.parameters.set(parameters.to(self.objective.parameters.get()))
+            self._course.objective = self._course.under(rotate(start, localising_rotation(start)))
+            other = _Stepper(self._settings).minimum()
+        finally:
+            self._go_to(here)
+        if other is None or other.energy > here.energy - _OTHER_MINIMUM:
+            return False
+        self._radius, self._model = _FIRST_RADIUS, QuadraticModel()
+        self._go_to(other)
+        return True
+
+    def minimum(self) -> _Point | None:
+        """Where the steps from here converge, within the run's time."""
+        given, trail = self._settings.limits.given, []
+        stopping = orbital_stopping(self.objective, _SECOND_DESCENT_STEPS, **given)
+        with phase("descending from localised orbitals") as advance:
+            while True:
+                has_advanced = self.try_step()
+                if self._here is None or not self.report.is_finite:
+                    return None
+                trail.append(self._here.energy)
+                [seconds] = distributed.largest([time.perf_counter() - self._settings.started])
+                verdict = stopping.verdict(self, trail, len(trail), seconds, has_advanced)
+                if verdict and not (verdict.converged and self._follow_soft_mode()):
+                    return self._here if verdict.converged else None
+                advance(1)
+
+    def _follow_soft_mode(self) -> bool:
         """Learn the softest curvatures by Lanczos's method, and go down a negative one if that lowers the energy."""
         here = self._here
         if here is None or not len(self._rotations):
@@ -236,9 +295,11 @@ class _Stepper(CarriesOn):
 
     def state(self) -> dict[str, Any]:
         here = self._here and [list(self._here.report), self._here.is_solved]
-        return {"radius": self._radius, "kick": self._kick, "secants": self._model.secants, "here": here}
+        memory = {"radius": self._radius, "kick": self._kick, "secants": self._model.secants}
+        return memory | {"here": here, "origin": self._origin}
 
     def restore(self, state: dict[str, Any], device: torch.device) -> None:
         self._radius, self._kick, self._model.secants = state["radius"], state["kick"], state["secants"]
+        self._origin = state.get("origin")
         if state["here"]:
             self._go_to(self._point(self.objective, Report(*state["here"][0]), state["here"][1]))

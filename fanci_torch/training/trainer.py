@@ -136,7 +136,7 @@ def _run(
                 display.table({"route": course.objective.route or domain.route})
                 rules = orbital_stopping if method.optimize_orbitals else Stopping.for_objective
                 if method.optimize_orbitals:
-                    optimizer = WithOrbitals(course, optimizer, method.orbital_kick)
+                    optimizer = WithOrbitals(course, optimizer, method.orbital_kick, limits, started)
                 loop = Loop(
                     course, optimizer, lambda objective: rules(objective, max_steps, **limits.given), started, saved
                 )

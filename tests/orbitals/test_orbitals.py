@@ -108,8 +108,9 @@ def test_symmetric_orbitals_are_a_saddle_point_that_is_left_even_without_a_kick(
         ft.train(MODELS["doci"](ham.sector), ham, optimize_orbitals=on, orbital_kick=kick)
         for on, kick in [(False, None), (True, None), (True, 0)]
     )
-    assert unkicked.energy == pytest.approx(kicked.energy, abs=1e-8)
-    assert kicked.energy < plain.energy - 0.1 and kicked.irrep is None
+    # The kicked run's last step is its second descent, which finds a lower minimum still.
+    assert unkicked.energy == pytest.approx(kicked.history[-2].energy, abs=1e-8)
+    assert kicked.energy < unkicked.energy < plain.energy - 0.1 and kicked.irrep is None
 
 
 @pytest.mark.parametrize(
