@@ -88,7 +88,7 @@ def _check_stationary(ham: Hamiltonian, basis: AtomicOrbitals, by_rotation: Tens
     if (largest := float((by_rotation - by_rotation.mT).abs().max())) > _STATIONARY:
         raise IncompatibleError(
             f"A nuclear gradient needs optimised orbitals, and the energy's slope by a rotation is {largest:.1e}.\n"
-            "Converge the run with trainer.optimize_orbitals=true."
+            "Converge the run with trainer.optimize_orbitals=true; for coupled cluster, without singles (ansatz=ccd)."
         )
     if dropped := basis.mol.nao - len(basis.kept):
         warnings.warn(

@@ -134,6 +134,6 @@ def closed_shells(sector: Sector, name: str) -> Tensor:
     if not alpha.equal(beta):
         raise IncompatibleError(
             f"{name} needs a closed-shell reference, and this one has singly occupied orbitals.\n"
-            "Use restricted or canonical orbitals, or ansatz=apg."
+            "Use ansatz=apg, or a closed shell: restricted canonical orbitals, and no system.irrep or system.reference."
         )
     return alpha

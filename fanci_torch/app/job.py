@@ -1,8 +1,10 @@
 """One run, from a composed config to its result."""
 
+import contextlib
 import inspect
 import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from fanci_torch import distributed
 from fanci_torch.ansatz.ci import CI
 from fanci_torch.app.build import build
-from fanci_torch.errors import InputError, suggestion
+from fanci_torch.errors import InputError, TooLargeError, suggestion
 from fanci_torch.evaluation.placement import resolve_device, resolve_dtype, seeded
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.memory import CPU, explained_exhaustion
@@ -33,9 +35,27 @@ from fanci_torch.training.trainer import train
 _NOT_TRAINER_KEYS = {"model", "ham", "space", "loss", "optimizer", "directory", "config"}
 
 
-@explained_exhaustion()
 def run_job(config: DictConfig, directory: str, last_point: Path | None = None, is_in_sweep: bool = False) -> Result:
     """`last_point` is the run that `follow=true` starts from."""
+    with _advice_for(config.system), explained_exhaustion():
+        return _run_job(config, directory, last_point, is_in_sweep)
+
+
+@contextlib.contextmanager
+def _advice_for(system: DictConfig) -> Iterator[None]:
+    """What refuses a job for its size does not know where the orbitals came from."""
+    try:
+        yield
+    except TooLargeError as error:
+        if "active" in system or "system.active" not in str(error):
+            raise
+        raise TooLargeError(
+            f"{error}\nOnly molecules have system.active and system.frozen_core; here, fewer orbitals means a smaller "
+            "model or file."
+        ) from error
+
+
+def _run_job(config: DictConfig, directory: str, last_point: Path | None, is_in_sweep: bool) -> Result:
     if missing := _missing_keys(OmegaConf.to_container(config)):
         raise InputError(f"{missing[0]} has no default.\nGive it as {missing[0]}=VALUE.")
     plain: Any = OmegaConf.to_container(config, resolve=True)

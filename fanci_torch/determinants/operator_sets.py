@@ -12,7 +12,6 @@ from fanci_torch.determinants.bits import count_ones, n_words, pack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.sector import Sector
-from fanci_torch.determinants.space import smaller_job
 from fanci_torch.determinants.strings import Filling, count_strings, spin_orbitals, strings
 from fanci_torch.errors import IncompatibleError, InputError, require_int
 from fanci_torch.memory import CPU, require_memory
@@ -93,7 +92,7 @@ class Excitations(Operators):
         count //= 1 if irrep is None else len(set(sector.irreps or (0,)))
         # Sorting holds about four copies of the words, and eight of an index.
         n_bytes = count * (32 * n_words(len(vacuum)) + 64)
-        require_memory(n_bytes, "Listing the operators", f"Use lower ranks. {smaller_job(sector)}")
+        require_memory(n_bytes, "Listing the operators", "Use lower ranks, or fewer orbitals (system.active).")
         blocks = [pack(sector.reference[None])[:0]]
         for alpha, beta in fillings:
             if count_strings(alpha) and count_strings(beta):
@@ -237,7 +236,13 @@ def _choices(sector: Sector, filling: Filling) -> tuple[Tensor, Tensor]:
 
 
 def _reference(sector: Sector, given: Reference) -> Tensor:
-    occ = sector.reference if given is None else torch.as_tensor(given, device=CPU)
+    try:
+        occ = sector.reference if given is None else torch.as_tensor(given, device=CPU)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"The operators' reference must be one determinant, as {sector.n_spin_orbitals} zeros and ones, not a "
+            f"{type(given).__name__}.\nGive occupations such as sector.reference, or leave it out."
+        ) from error
     if occ.shape != (sector.n_spin_orbitals,) or ((occ != 0) & (occ != 1)).any():
         raise InputError(f"The operators' reference must be {sector.n_spin_orbitals} zeros and ones, not {given}.")
     return occ.bool()
