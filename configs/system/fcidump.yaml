@@ -5,5 +5,5 @@ spin: null  # 2S; null takes the file's MS2
 symmetry: true
 reference: null  # such as [0,1,4] or '22a0'; null finds one
 irrep: null  # a number or lowest; null is the reference's
-orbitals: canonical  # natural or a checkpoint
+orbitals: canonical  # the file's; or hartree_fock, natural or a checkpoint
 order: null  # fiedler or a permutation

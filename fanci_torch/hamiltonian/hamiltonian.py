@@ -7,7 +7,7 @@ from typing import Any
 from fanci_torch.formats.fcidump import read_fcidump
 from fanci_torch.formats.fcidump_writer import write_fcidump
 from fanci_torch.integrals.integrals import Integrals
-from fanci_torch.orbitals.choice import choose_orbitals
+from fanci_torch.orbitals.choice import choose_orbitals, spelled_kind
 from fanci_torch.orbitals.lowest_irrep import warn_of_lower_irrep
 from fanci_torch.orbitals.reference import choose_state
 
@@ -78,6 +78,12 @@ class Hamiltonian(Integrals):
             irrep: the name of an irrep, or `lowest` for that of the lowest state by a cheap estimate. A low
                 determinant that has it becomes the reference.
             orbitals: `canonical` leaves them as they are; or `natural` (MP2), `localised`, `split_localised`.
+                `hartree_fock` solves the mean field from the integrals, before the other choices are made.
             order: `fiedler`, which suits an MPS, or a permutation.
         """
-        return choose_orbitals(choose_state(self, reference, irrep), orbitals, order)
+        ham = self
+        if spelled_kind(orbitals) == "hartree_fock":
+            from fanci_torch.mean_field.from_integrals import hartree_fock
+
+            ham = hartree_fock(self)
+        return choose_orbitals(choose_state(ham, reference, irrep), orbitals, order)

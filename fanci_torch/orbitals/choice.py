@@ -23,7 +23,7 @@ from fanci_torch.orbitals.rotation import (
     transform,
 )
 
-KINDS = ["canonical", "natural", "localised", "split_localised"]
+KINDS = ["canonical", "hartree_fock", "natural", "localised", "split_localised"]
 
 
 def spelled_kind(name: object) -> str:
@@ -31,8 +31,9 @@ def spelled_kind(name: object) -> str:
 
 
 def choose_orbitals(ham: H, kind: str, order: str | Sequence[int] | None) -> H:
+    """For `hartree_fock`, `ham` is in those orbitals already."""
     kind = require_choice("orbitals", spelled_kind(kind), KINDS)
-    if kind != "canonical":
+    if kind not in ("canonical", "hartree_fock"):
         ham = _natural(ham) if kind == "natural" else _localised(ham, split=kind == "split_localised")
     return ham if order is None else _ordered(ham, order)
 

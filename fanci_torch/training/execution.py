@@ -10,6 +10,7 @@ from fanci_torch.storage.result import Result, Step
 from fanci_torch.training.completion import completed
 from fanci_torch.training.interrupts import Signals
 from fanci_torch.training.loop import INTERRUPTED, Callback, Loop
+from fanci_torch.training.misleading import warn_if_misleading
 from fanci_torch.training.progress import Progress
 from fanci_torch.training.run_directory import RunDirectory
 
@@ -40,6 +41,7 @@ class Execution(NamedTuple):
                     save()
                 with signals.stoppable(patience=1):
                     result = completed(result, course, loop.stepper, pt2, loop.deadline)
+                    warn_if_misleading(result, course)
         finally:
             self._end(result, state)
         return result
