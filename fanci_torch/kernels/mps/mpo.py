@@ -1,0 +1,137 @@
+"""A Hamiltonian as a matrix product operator, compressed by an SVD at each bond."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fanci_torch.kernels.mps.charges import minus
+from fanci_torch.kernels.mps.strings import EMPTY, Kind, Operator, Strings, word_elements
+from fanci_torch.memory import require_memory
+from fanci_torch.phases import phase
+
+# The channel of the terms that have not begun.
+_WAITING = Kind(4, 0)
+
+
+class Coupling(NamedTuple):
+    """W[:, bra, ket, :] from the channels of one shift to those of another."""
+
+    source: int
+    target: int
+    bra: int
+    ket: int
+    matrix: Tensor
+
+
+class MPO(NamedTuple):
+    """<s'|H|s> = W_0[s'_0, s_0] W_1[s'_1, s_1] ..., with all signs included.
+
+    A channel of a bond has a *shift*: what its operator on the left adds to the charge. widths[k] counts the channels
+    of each shift. Shifts are the differences of charges & `resolution`, which may leave the irreps out.
+    """
+
+    sites: Sequence[Sequence[Coupling]]
+    widths: Sequence[dict[int, int]]
+    resolution: int
+
+    def mirrored(self) -> "MPO":
+        sites = [[Coupling(c.target, c.source, c.bra, c.ket, c.matrix.T) for c in own] for own in self.sites[::-1]]
+        return MPO(sites, self.widths[::-1], self.resolution)
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> "MPO":
+        return self._replace(sites=[[c._replace(matrix=c.matrix.to(device, dtype)) for c in own] for own in self.sites])
+
+
+class _Channels(NamedTuple):
+    """Those of a bond whose terms end in strings of one kind. Their operators on the left are orthonormal."""
+
+    # (w, strings): what multiplies each on the right.
+    remainder: np.ndarray
+    # (w,): the square roots of the singular values. Each side of the bond takes one, so both show what matters.
+    scales: np.ndarray
+
+
+def compressed_mpo(operator: Operator, order: Sequence[int], sites: np.ndarray, cutoff: float, resolution: int) -> MPO:
+    """On the host. Channels whose coefficients have a norm below `cutoff` are dropped."""
+    strings, ones = Strings(sites & resolution), _Channels(np.ones((1, 1)), np.ones(1))
+    bond, couplings, widths = {_WAITING: ones}, [], [{0: 1}]
+    with phase("MPO", len(order)) as advance:
+        for site in range(len(order)):
+            rows = _rows(strings, site, bond)
+            for word, rest, values in strings.terms(operator, order, site):
+                rows[rest].append((_WAITING, word, values[None]))
+            rows[EMPTY].append((_WAITING, 0, np.full((1, 1), 0.0 if site else operator.constant)))
+            after = {_WAITING: ones} if site < len(order) - 1 else {}
+            links = [(_WAITING, kind, 0, np.ones((1, 1))) for kind in after]
+            for kind, parts in rows.items():
+                matrix = np.concatenate([values for _, _, values in parts])
+                basis, channels = (matrix, ones) if kind == EMPTY else _compress(matrix, cutoff)
+                if len(channels.scales):
+                    after[kind], start = channels, 0
+                    for source, word, values in parts:
+                        own, start = basis[start : start + len(values)], start + len(values)
+                        links.append((source, kind, word, own * channels.scales / bond[source].scales[:, None]))
+            couplings.append(_couplings(links, bond, after))
+            widths.append(_places(bond := after)[1])
+            n_bytes = 3 * sum(coupling.matrix.nbytes for coupling in couplings[-1])
+            require_memory(n_bytes, "The MPO", "Use system.orbitals=localised, or fewer orbitals (system.active).")
+            advance(1)
+    return MPO(couplings, widths, resolution)
+
+
+def _rows(strings: Strings, site: int, bond: dict[Kind, _Channels]) -> dict[Kind, list[tuple[Kind, int, np.ndarray]]]:
+    """For each kind of string after `site`: the coefficients that come from each kind of channel and each word."""
+    rows = defaultdict(list)
+    for kind, (remainder, _) in bond.items():
+        start = 0
+        for word, rest, count in () if kind == _WAITING else strings.parts(site, kind):
+            rows[rest].append((kind, word, remainder[:, start : start + count]))
+            start += count
+    return rows
+
+
+def _compress(matrix: np.ndarray, cutoff: float) -> tuple[np.ndarray, _Channels]:
+    """matrix ≈ basis @ remainder, where the basis has orthonormal columns."""
+    rows = torch.from_numpy(matrix)
+    if len(rows) > rows.shape[1]:
+        basis, rows = torch.linalg.qr(rows)
+    else:
+        basis = torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
+    # The Gram matrix is far quicker than an SVD of long rows. It resolves half of the digits, so the small rows repeat.
+    count = len(rows)
+    while count:
+        squares, vectors = torch.linalg.eigh(rows[:count] @ rows[:count].T)
+        basis[:, :count], rows[:count] = basis[:, :count] @ vectors, vectors.T @ rows[:count]
+        blur = 1e-12 * float(squares[-1])
+        count = int((squares < blur).sum()) if blur > cutoff**2 else 0
+    norms = torch.linalg.vector_norm(rows, dim=1)
+    kept = norms > cutoff
+    return basis[:, kept].numpy(), _Channels(rows[kept].numpy(), norms[kept].sqrt().numpy())
+
+
+def _places(bond: dict[Kind, _Channels]) -> tuple[dict[Kind, tuple[int, slice]], dict[int, int]]:
+    """Each kind's shift and its place among the channels of that shift, and how many those are."""
+    places, widths = {}, dict[int, int]()
+    for kind, channels in bond.items():
+        start = widths.get(shift := minus(0, kind.charge), 0)
+        widths[shift] = start + len(channels.scales)
+        places[kind] = shift, slice(start, widths[shift])
+    return places, widths
+
+
+def _couplings(
+    links: list[tuple[Kind, Kind, int, np.ndarray]], before: dict[Kind, _Channels], after: dict[Kind, _Channels]
+) -> list[Coupling]:
+    (sources, heights), (targets, widths) = _places(before), _places(after)
+    matrices: dict[tuple[int, int, int, int], np.ndarray] = {}
+    for source_kind, target_kind, word, weights in links:
+        (source, rows), (target, columns) = sources[source_kind], targets[target_kind]
+        for bra, ket, sign in word_elements(word, target_kind.length % 2 == 1) if weights.any() else ():
+            if (key := (source, target, bra, ket)) not in matrices:
+                matrices[key] = np.zeros((heights[source], widths[target]))
+            matrices[key][rows, columns] += sign * weights
+    return [Coupling(*key, torch.from_numpy(matrix)) for key, matrix in matrices.items()]
