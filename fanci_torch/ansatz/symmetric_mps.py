@@ -25,11 +25,21 @@ from fanci_torch.kernels.mps.charges import site_charges
 from fanci_torch.kernels.mps.layout import Layout
 from fanci_torch.kernels.mps.start import around, full_ranks
 from fanci_torch.kernels.mps.state import BlockState
+from fanci_torch.losses.base import HasClosedForm, Loss, Objective, Problem
+from fanci_torch.losses.closed_forms.matrix_product import contracted_mps_energy
 from fanci_torch.memory import CPU, require_memory
 
 
 class SymmetricMPS(
-    Ansatz, MatrixProduct, HasJacobian, HasLinearBlocks, Copies, SamplesExactly, HasProperties, HasWeightiest
+    Ansatz,
+    MatrixProduct,
+    HasJacobian,
+    HasLinearBlocks,
+    Copies,
+    SamplesExactly,
+    HasProperties,
+    HasWeightiest,
+    HasClosedForm,
 ):
     """f(m) = ± A_0[s_0] A_1[s_1] ..., where each state of a bond has fixed alpha and beta counts and a fixed irrep.
 
@@ -58,6 +68,15 @@ class SymmetricMPS(
         tensors = [_start(self.layout, path, site, state, noise) for site, state in enumerate(states)]
         tensors[0] *= self.layout.site_states(sector.reference[None].bool())[1]
         self.tensors = nn.ParameterList(tensors)
+        self._first_means = self._means()
+
+    def _means(self) -> np.ndarray:
+        return np.array([float(tensor.detach().real.mean()) for tensor in self.tensors])
+
+    @property
+    def is_untrained(self) -> bool:
+        # A change of precision is no training.
+        return self.has_first_blocks and np.allclose(self._means(), self._first_means, rtol=0, atol=1e-6)
 
     def block_state(self) -> BlockState:
         return BlockState(self.layout, [self.layout.unpacked(site, own) for site, own in enumerate(self.tensors)])
@@ -115,6 +134,9 @@ class SymmetricMPS(
     def bytes_per_determinant(self) -> int:
         # A block has about a quarter of a bond's states at most.
         return sum(64 + 4 * dim for dim in self.layout.bond_dims)
+
+    def closed_form(self, loss: Loss, problem: Problem) -> Objective | None:
+        return contracted_mps_energy(loss, problem)
 
     def linear_blocks(self) -> list[LinearBlock]:
         return [LinearBlock(tensor) for tensor in self.tensors]

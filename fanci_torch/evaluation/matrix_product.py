@@ -16,6 +16,11 @@ class MatrixProduct(Model):
     has_first_blocks: bool
     may_reorder: bool
 
+    @property
+    @abstractmethod
+    def is_untrained(self) -> bool:
+        """Whether it is still the random state that it was built as, which sweeps replace by a start of their own."""
+
     @abstractmethod
     def block_state(self) -> BlockState:
         """Differentiable by the parameters."""

@@ -158,12 +158,16 @@ class PenalisedEnergy(EnergyObjective):
 
     @torch.no_grad()
     def conclude(self) -> None:
-        if (overlap := self.block.largest_overlap(self._state())) > 0.1:
-            warnings.warn(
-                f"The state still has a squared overlap of {overlap:.2f} with one that it should avoid, so it is no "
-                "excited state. Raise loss.overlap_penalty or ansatz.noise, or use a more flexible ansatz.",
-                stacklevel=2,
-            )
+        warn_of_overlap(self.block.largest_overlap(self._state()))
+
+
+def warn_of_overlap(squared_overlap: float) -> None:
+    if squared_overlap > 0.1:
+        warnings.warn(
+            f"The state still has a squared overlap of {squared_overlap:.2f} with one that it should avoid, so it is "
+            "no excited state. Raise loss.overlap_penalty or ansatz.noise, or use a more flexible ansatz.",
+            stacklevel=3,
+        )
 
 
 class _VarianceObjective(_Normalised):

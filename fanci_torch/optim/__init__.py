@@ -4,6 +4,7 @@ from fanci_torch.optim.base import Optimizer, Report, Stepper
 from fanci_torch.optim.continuation import Continuation
 from fanci_torch.optim.davidson import Davidson
 from fanci_torch.optim.diis import DIIS
+from fanci_torch.optim.dmrg import DMRG
 from fanci_torch.optim.first_order import Torch
 from fanci_torch.optim.gauss_newton import GaussNewton
 from fanci_torch.optim.lbfgs import LBFGS
@@ -13,6 +14,7 @@ from fanci_torch.optim.sweep import Sweep
 
 __all__ = [
     "DIIS",
+    "DMRG",
     "LBFGS",
     "SR",
     "Continuation",

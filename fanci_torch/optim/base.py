@@ -50,6 +50,8 @@ class Stepper(ABC):
     report: Report
     # Whether it seeks the best step length itself. If not, a flat loss may only show a small learning rate.
     searches = False
+    # Over how many steps the loss must be flat.
+    window = 10
     # Whether a step can make things much worse, so that an earlier model may be the best.
     can_diverge = True
     failure = "the optimizer found no step that lowers the loss"
@@ -78,6 +80,10 @@ class Stepper(ABC):
     def roots(self) -> list[tuple[Any, float]]:
         """Each state as a model, with its E - E_ref, if several were sought."""
         return []
+
+    def findings(self) -> dict[str, Any]:
+        """Further keys of the run's result."""
+        return {}
 
     def state(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.memory}

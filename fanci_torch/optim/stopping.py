@@ -14,7 +14,7 @@ from fanci_torch.losses.base import Objective
 from fanci_torch.optim.base import Optimizer, Stepper
 from fanci_torch.phases import phase
 
-_WINDOW, _SAMPLED_WINDOW = 10, 150
+_SAMPLED_WINDOW = 150
 # The most of max_seconds that is taken from training for what follows it.
 _CONCLUDING_SHARE = 0.25
 
@@ -103,8 +103,8 @@ class Stopping:
             gradient /= report.residual_norm if self.is_least_squares else 1
             if gradient <= self.tolerance:
                 return Verdict(True, f"the gradient is below {self.tolerance:g}")
-            recent = trail[-_WINDOW - 1 :]
-            is_flat = len(recent) > _WINDOW and max(recent) - min(recent) < self.loss_tolerance
+            recent = trail[-stepper.window - 1 :]
+            is_flat = len(recent) > stepper.window and max(recent) - min(recent) < self.loss_tolerance
             has_settled = (is_flat and stepper.searches) or not advanced
             if self.loss_tolerance and has_settled and gradient <= math.sqrt(self.tolerance):
                 return Verdict(True, f"the loss changes by less than {self.loss_tolerance:g}")

@@ -1,7 +1,6 @@
 """Natural and localised orbitals, and their order along a chain."""
 
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 import torch
@@ -131,16 +130,25 @@ def _localised(ham: H, split: bool) -> H:
     return ham if split else ham.with_reference(find_reference(ham.sector, ham.one_body, ham.two_body, None))
 
 
+def interactions(ham: Integrals) -> Tensor:
+    """(K, K): how strongly two orbitals interact, mainly by their exchange integral."""
+    return pair_integrals(ham.two_body, 1, "pqqp").abs() + 1e-2 * ham.one_body[0].abs()
+
+
+def fiedler_order(ham: Integrals) -> list[int]:
+    """The order of the Fiedler vector of the `interactions`, which puts the strongest side by side."""
+    weights = interactions(ham)
+    vectors = torch.linalg.eigh(torch.diag(weights.sum(1)) - weights).eigenvectors
+    fiedler = vectors[:, min(1, len(vectors) - 1)]
+    return (fiedler if fiedler[0] <= 0 else -fiedler).round(decimals=9).argsort(stable=True).tolist()
+
+
 def _ordered(ham: H, order: str | Sequence[int]) -> H:
     sector = ham.sector
     if isinstance(order, str):
         require_choice("order", order, ["fiedler"])
-        # The Fiedler vector of the exchange integrals puts orbitals that interact strongly side by side.
-        exchange = pair_integrals(ham.two_body, 1, "pqqp").abs() + 1e-2 * ham.one_body[0].abs()
-        vectors = torch.linalg.eigh(torch.diag(exchange.sum(1)) - exchange).eigenvectors
-        fiedler = vectors[:, min(1, len(vectors) - 1)]
-        order = (fiedler if fiedler[0] <= 0 else -fiedler).round(decimals=9).argsort(stable=True).tolist()
-    chosen = sector.check_orbitals(cast(Sequence[int], order))
+        order = fiedler_order(ham)
+    chosen = sector.check_orbitals(order)
     if len(chosen) != sector.n_orbitals:
         raise InputError(f"order lists {len(chosen)} orbitals of {sector.n_orbitals}.\nList each once, or use fiedler.")
     reference, labels = (row.view(2, -1)[:, chosen] for row in (sector.reference, sector.irrep_labels()))

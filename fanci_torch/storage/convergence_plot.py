@@ -45,16 +45,22 @@ def plot_extrapolation(result: Result) -> "Figure":
     assert result.rounds and result.energy_extrapolated is not None
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     axes, limit = figure.subplots(), result.energy_extrapolated
-    corrections = [1000 * (entry["energy_pt2"] - entry["energy"]) for entry in result.rounds]
-    for color, (key, label) in enumerate({"energy": "variational", "energy_pt2": "with PT2"}.items()):
+    if result.discarded_weight is None:
+        corrections = [1000 * (entry["energy_pt2"] - entry["energy"]) for entry in result.rounds]
+        lines = {"energy": "variational", "energy_pt2": "with PT2"}
+        size, measure = "n_determinants", "PT2 correction (mHa)"
+    else:
+        corrections = [entry["discarded_weight"] for entry in result.rounds]
+        lines, size, measure = {"energy": "variational"}, "bond_dim", "discarded weight"
+    for color, (key, label) in enumerate(lines.items()):
         energies = [entry[key] for entry in result.rounds]
         errors = [entry.get(f"{key}_error") or 0 for entry in result.rounds]
         axes.errorbar(corrections, energies, errors, fmt="o-", color=f"C{color}", label=label)
         axes.plot([corrections[-1], 0], [energies[-1], limit], "--", color=f"C{color}", linewidth=1)
     for correction, entry in zip(corrections, result.rounds, strict=True):
-        axes.annotate(f"{entry['n_determinants']:,}", (correction, entry["energy"]), (6, 4), textcoords="offset points")
+        axes.annotate(f"{entry[size]:,}", (correction, entry["energy"]), (6, 4), textcoords="offset points")
     axes.plot(0, limit, "k*", label="extrapolated")
     axes.ticklabel_format(axis="y", useOffset=False)
-    axes.set(xlabel="PT2 correction (mHa)", ylabel="energy (Ha)", title=f"Extrapolated to {limit:.6f} Ha")
+    axes.set(xlabel=measure, ylabel="energy (Ha)", title=f"Extrapolated to {limit:.6f} Ha")
     axes.legend(frameon=False)
     return figure

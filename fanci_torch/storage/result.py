@@ -31,6 +31,7 @@ class Result:
     energy_pt2: float | None = None
     energy_pt2_error: float | None = None
     energy_extrapolated: float | None = None
+    discarded_weight: float | None = None
     rounds: list[dict[str, Any]] | None = None
     root_energies: list[float] | None = None
     reference_energy: float

@@ -9,12 +9,13 @@ from fanci_torch.determinants.seniority import Seniority
 from fanci_torch.determinants.space import Space, can_be_listed
 from fanci_torch.determinants.string_spaces import Excitation, Full
 from fanci_torch.errors import IncompatibleError, require_choice
+from fanci_torch.evaluation.matrix_product import can_be_swept
 from fanci_torch.evaluation.parameters import RealParameters, model_dtype
 from fanci_torch.evaluation.protocols import Selective, is_linear, jacobian_cost, projection_space, store
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.losses import Energy, Residual, Variance
 from fanci_torch.losses.base import HasClosedForm, Loss, Problem
-from fanci_torch.optim import DIIS, LBFGS, SR, Continuation, Davidson, GaussNewton, NewtonCG, Sweep, Torch
+from fanci_torch.optim import DIIS, DMRG, LBFGS, SR, Continuation, Davidson, GaussNewton, NewtonCG, Sweep, Torch
 from fanci_torch.optim.base import Optimizer
 from fanci_torch.spaces.course import Domain, Listing
 from fanci_torch.spaces.monte_carlo import Sampled
@@ -36,6 +37,7 @@ _OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
     "diis": DIIS,
     "davidson": Davidson,
     "sweep": Sweep,
+    "dmrg": DMRG,
     "sr": SR,
     "continuation": Continuation,
 }
@@ -55,7 +57,14 @@ class Choices(NamedTuple):
 
 
 def choose(
-    model: Ansatz, ham: Hamiltonian, space: Any, loss: Any, optimizer: Any, budget: int, resumed: str = ""
+    model: Ansatz,
+    ham: Hamiltonian,
+    space: Any,
+    loss: Any,
+    optimizer: Any,
+    budget: int,
+    resumed: str = "",
+    route: str = "auto",
 ) -> Choices:
     """Fill in what is None, and refuse a pairing that cannot work. `resumed` names a stored run's optimizer."""
     space, loss = _named("space", space, Space | Domain, _SPACES), _named("loss", loss, Loss, _LOSSES)
@@ -80,6 +89,8 @@ def choose(
         if part is not model and isinstance(part, Selective) and part.training_cutoff.is_full:
             store(part, None)
     domain.prepare(model, ham, loss, budget)
+    if optimizer is None and route == "auto" and _suits_dmrg(model, ham, domain, loss, budget):
+        optimizer = DMRG()
     if optimizer is None:
         by_diis = is_projected and domain.is_square and loss.is_projection and not loss.holds_states
         optimizer = DIIS() if by_diis else _default_optimizer(model, domain, loss, budget)
@@ -98,6 +109,12 @@ def _is_better_selected(model: Ansatz, ham: Hamiltonian, loss: Loss, budget: int
     if isinstance(model, HasClosedForm) and model.closed_form(loss, Problem(model, ham, support, budget)):
         return False
     return bool(support.contains(model.sector, model.sector.reference[None])) and _reference_leads(ham)
+
+
+def _suits_dmrg(model: Ansatz, ham: Hamiltonian, domain: Domain, loss: Loss, budget: int) -> bool:
+    if not (domain.is_full and isinstance(model, HasClosedForm) and can_be_swept(model)):
+        return False
+    return isinstance(model.closed_form(loss, Problem(model, ham, Full(), budget)), DMRG.needs)
 
 
 def _reference_leads(ham: Hamiltonian) -> bool:

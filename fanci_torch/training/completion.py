@@ -18,6 +18,7 @@ def completed(result: Result, course: Course, stepper: Stepper, pt2: bool, deadl
     started, objective = time.perf_counter(), course.objective
     if final := objective.conclude_by(deadline) if isinstance(objective, SlowToConclude) else objective.conclude():
         result = dataclasses.replace(result, energy=final[0], energy_error=final[1], loss=final[0])
+    result = dataclasses.replace(result, **stepper.findings())
     if pt2:
         result = with_pt2(result, course, deadline)
     if roots := stepper.roots():

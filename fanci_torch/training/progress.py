@@ -96,11 +96,13 @@ class Progress:
         status = "converged" if result.converged else "NOT CONVERGED"
         error, pt2_error = ("" if e is None else f" +- {e:.1e}" for e in (result.energy_error, result.energy_pt2_error))
         size = f"{result.n_parameters:,} parameters, {result.n_determinants:,} determinants"
+        limit = "to zero PT2" if result.discarded_weight is None else "infinite D"
         rows = {
             "status": f"{status} after {result.steps} steps: {result.stop_reason}",
             "energy": f"{result.energy:.10f}{error} Ha ({_KINDS[result.energy_kind]})",
             **({} if result.energy_pt2 is None else {"with PT2": f"{result.energy_pt2:.10f}{pt2_error} Ha"}),
-            **({} if result.energy_extrapolated is None else {"to zero PT2": f"{result.energy_extrapolated:.6f} Ha"}),
+            **({} if result.discarded_weight is None else {"discarded": f"{result.discarded_weight:.1e}"}),
+            **({} if result.energy_extrapolated is None else {limit: f"{result.energy_extrapolated:.6f} Ha"}),
             **(
                 {"roots": "  ".join(f"{energy:.10f}" for energy in result.root_energies)}
                 if result.root_energies

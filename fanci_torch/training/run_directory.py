@@ -133,7 +133,7 @@ class RunDirectory:
             self._log(result.history)
             for name, plot in [
                 ("convergence", plot_convergence),
-                *[("extrapolation", plot_extrapolation)] * bool(result.rounds),
+                *[("extrapolation", plot_extrapolation)] * (result.energy_extrapolated is not None),
             ]:
                 plot(result).savefig(picture := io.BytesIO(), format="png", dpi=110)
                 write_whole(self.path / f"{name}.png", picture.getvalue())

@@ -104,7 +104,14 @@ def _run(
     ham = resumed_hamiltonian(checkpoint, ham, model) if checkpoint else ham
     _check_sectors(model, ham)
     domain, loss, optimizer = choices = choose(
-        model, ham, method.space, method.loss, method.optimizer, resources.budget, stored_optimizer(checkpoint)
+        model,
+        ham,
+        method.space,
+        method.loss,
+        method.optimizer,
+        resources.budget,
+        stored_optimizer(checkpoint),
+        method.route,
     )
     ham = free_to_rotate(model, ham, choices, resources.dtype) if method.optimize_orbitals else ham
     own_limit = _ORBITAL_STEPS if method.optimize_orbitals else optimizer.default_max_steps

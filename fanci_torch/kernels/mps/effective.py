@@ -28,7 +28,9 @@ class Effective:
         index = np.concatenate([(left.rows[i, None] * len(columns) + right.rows[j]).ravel() for i, j in spans.values()])
         self._index = torch.as_tensor(index, device=like.device)
         # A block may span several irreps.
-        self._allowed = torch.as_tensor(rows[index // len(columns)] == columns[index % len(columns)], device=like.device)
+        self._allowed = torch.as_tensor(
+            rows[index // len(columns)] == columns[index % len(columns)], device=like.device
+        )
         self._input, self._output = like.new_empty(2, len(index))
         self._inputs, self._outputs = self.blocks(self._input), self.blocks(self._output)
         self._level = [{q: block for q, _, block in side.blocks(0) if q in spans} for side in (left, right)]

@@ -25,6 +25,11 @@ def full_ranks(sites: np.ndarray, total: int) -> list[np.ndarray]:
     return [np.minimum(left, right[::-1, ::-1, np.arange(8) ^ irrep]) for left, right in pairs]
 
 
+def longest_bonds(layout: Layout) -> list[int]:
+    """How many states each bond of an exact MPS has."""
+    return [int(ranks.sum()) for ranks in full_ranks(layout.sites, int(layout.bonds[-1][0]))]
+
+
 def around(path: Layout, bond_dim: int) -> Layout:
     """Up to `bond_dim` states at each bond, most of them near the charge of `path`, the layout of one determinant."""
     bonds = []

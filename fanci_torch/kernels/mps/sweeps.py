@@ -128,6 +128,14 @@ class Sweeper:
         return max(0.0, 1 - kept**2), residual
 
 
+def count_elements(mpo: MPO, bond_dims: Sequence[int], n_irreps: int) -> int:
+    """About the most numbers that a pass holds: every bond's side, and two enlarged ones with their indices."""
+    # A channel fills about a twelfth of a matrix, and less if blocks are kept by irrep.
+    share = 12 * (n_irreps if mpo.resolution & 7 else 1)
+    sides = [sum(widths.values()) * dim**2 // share for widths, dim in zip(mpo.widths, bond_dims, strict=True)]
+    return sum(sides) + 32 * max(sides) + 12 * sum(dim**2 for dim in bond_dims) + 150 * max(bond_dims) ** 2
+
+
 def _centre(tensors: Sequence[Tensor], site: int, is_pair: bool) -> Tensor:
     """With the rows (i, s), and the columns j or (j, s)."""
     matrix = tensors[site].flatten(0, 1)
@@ -171,7 +179,9 @@ def _orthonormal(centre: Tensor, rows: np.ndarray, columns: np.ndarray) -> tuple
     return _assembled(centre, blocks, [torch.linalg.qr(block).Q for _, block in blocks.values()])
 
 
-def _blocks(centre: Tensor, rows: np.ndarray, columns: np.ndarray, wanted: np.ndarray) -> dict[int, tuple[Tensor, Tensor]]:
+def _blocks(
+    centre: Tensor, rows: np.ndarray, columns: np.ndarray, wanted: np.ndarray
+) -> dict[int, tuple[Tensor, Tensor]]:
     """For each charge that is `wanted` and that some row has: those rows, and the block."""
     (row_order, row_runs), (column_order, column_runs) = groups(rows), groups(columns)
     row_index, column_index = (torch.as_tensor(order, device=centre.device) for order in (row_order, column_order))

@@ -20,7 +20,7 @@ class DeterminantEnergy(HasDensity):
     """`orbitals` gives U (2K, N), the alpha orbitals first. They need not be orthonormal."""
 
     def __init__(self, problem: Problem, orbitals: Callable[[], Tensor]) -> None:
-        super().__init__(problem, _count_determinants(problem.ham.sector))
+        super().__init__(problem, count_determinants(problem.ham.sector))
         self._orbitals = orbitals
 
     @cached_property
@@ -64,7 +64,7 @@ def _products(one_body: Tensor) -> list[Term]:
     return terms
 
 
-def _count_determinants(sector: Sector) -> int:
+def count_determinants(sector: Sector) -> int:
     strings = []
     for labels, n_electrons in zip(sector.irrep_labels().view(2, -1), (sector.n_alpha, sector.n_beta), strict=True):
         # By the number of electrons and the irrep.

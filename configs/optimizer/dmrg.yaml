@@ -1,0 +1,2 @@
+_target_: fanci_torch.optim.DMRG
+noise: 1.0e-4

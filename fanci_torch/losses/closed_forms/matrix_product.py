@@ -1,0 +1,153 @@
+"""The Rayleigh quotient of an MPS with blocks of fixed charge, by contraction with an MPO."""
+
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from fanci_torch.evaluation.amplitudes import overlaps
+from fanci_torch.evaluation.matrix_product import MatrixProduct, as_block_state
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.parameters import device_of, model_dtype
+from fanci_torch.integrals.integrals import Integrals
+from fanci_torch.kernels.mps.charges import site_charges
+from fanci_torch.kernels.mps.compression import from_determinants
+from fanci_torch.kernels.mps.expectation import differentiable_expectation, expectation
+from fanci_torch.kernels.mps.mpo import MPO, compressed_mpo
+from fanci_torch.kernels.mps.start import longest_bonds
+from fanci_torch.kernels.mps.state import BlockState
+from fanci_torch.kernels.mps.strings import Operator
+from fanci_torch.kernels.mps.sweeps import count_elements
+from fanci_torch.losses.base import Evaluation, Loss, Objective, Problem
+from fanci_torch.losses.closed_forms.determinant import count_determinants
+from fanci_torch.losses.states import as_model, matching
+from fanci_torch.losses.variational import Energy, warn_of_overlap
+from fanci_torch.memory import require_memory
+from fanci_torch.orbitals.spin import excess_spin
+
+# The cutoffs of the MPO. Every energy is taken with the first. A state that is found with the second errs in its
+# energy only by the square of what that leaves out.
+_EXACT, _ROUGH = 1e-9, 1e-5
+# With shorter bonds, the blocks of single irreps are too small to repay a product each.
+_BOND_DIM_FOR_IRREPS = 200
+
+
+def contracted_mps_energy(loss: Loss, problem: Problem) -> Objective | None:
+    """The energy on the full space, with any penalties. None for any other problem."""
+    if type(loss).bind is not Energy.bind or not problem.space.is_full:
+        return None
+    return MatrixProductEnergy(problem, cast(Energy, loss))
+
+
+class MatrixProductEnergy(Objective):
+    """It is evaluated in double precision, whatever the model's is."""
+
+    def __init__(self, problem: Problem, loss: Energy) -> None:
+        super().__init__(problem, count_determinants(problem.ham.sector))
+        self.model, self._loss, self.is_penalised = cast(MatrixProduct, problem.model), loss, loss.is_penalised
+        dtype = torch.promote_types(model_dtype(self.model), torch.float64)
+        self.like = torch.zeros((), dtype=dtype, device=device_of(self.model))
+        self._spin = excess_spin(problem.ham.sector, problem.ham) if loss.spin_penalty else None
+        self._order: tuple[int, ...] = ()
+        self._mpos: dict[str, MPO] = {}
+        self._avoided: list[BlockState] | None = None
+
+    def _keep_only(self, order: tuple[int, ...]) -> None:
+        if order != self._order:
+            self._order, self._mpos, self._avoided = order, {}, None
+
+    def like_for(self, is_rough: bool) -> Tensor:
+        """A number of the type of that `mpo`."""
+        single = torch.complex64 if self.like.is_complex() else torch.float32
+        return self.like.to(single) if is_rough else self.like
+
+    def mpo(self, order: tuple[int, ...], is_rough: bool = False) -> MPO:
+        """H - E_ref with any spin penalty. The rough one is narrower and in single precision."""
+        ham = self.problem.ham
+        parts = [(1.0, ham), *([(self._loss.spin_penalty, self._spin)] if self._spin else [])]
+        return self._built("rough" if is_rough else "exact", order, _sum(parts, -ham.reference_energy))
+
+    def _built(self, name: str, order: tuple[int, ...], operator: Operator) -> MPO:
+        self._keep_only(order)
+        if name not in self._mpos:
+            resolution = ~0 if self.model.bond_dim > _BOND_DIM_FOR_IRREPS else ~7
+            sites, like = site_charges(self.problem.ham.sector, order), self.like_for(name == "rough")
+            mpo = compressed_mpo(operator, order, sites, _ROUGH if name == "rough" else _EXACT, resolution)
+            if name == "exact":
+                self._require_room(mpo)
+            self._mpos[name] = mpo.to(like.device, like.dtype)
+        return self._mpos[name]
+
+    def _require_room(self, mpo: MPO) -> None:
+        model, n_irreps = self.model, len(set(self.problem.ham.sector.irreps or [0]))
+        count = count_elements(mpo, [min(model.bond_dim, dim) for dim in longest_bonds(model.layout)], n_irreps)
+        what = f"Contracting an MPS with bond_dim={model.bond_dim}"
+        require_memory(count * self.like.itemsize, what, "Lower ansatz.bond_dim.", self.like.device)
+
+    def order_to_share(self) -> tuple[int, ...] | None:
+        """That of the first MPS that is avoided. In another order its bonds would be far longer."""
+        return next((own.layout.order for own in self._loss.orthogonal_to if isinstance(own, MatrixProduct)), None)
+
+    @torch.no_grad()
+    def avoided(self, order: tuple[int, ...]) -> list[BlockState]:
+        """The states to be orthogonal to. The squared norm of each is the weight of its penalty."""
+        self._keep_only(order)
+        if self._avoided is None:
+            states = []
+            for given in self._loss.orthogonal_to:
+                state = _as_mps(as_model(given, self.model.sector), order, self.problem.budget)
+                state = state._replace(tensors=[matching(tensor, self.like) for tensor in state.tensors])
+                first, *others = state.normalised().tensors
+                states.append(state._replace(tensors=[first * self._loss.overlap_penalty**0.5, *others]))
+            self._avoided = states
+        return self._avoided
+
+    def _overlap_penalties(self, state: BlockState) -> list[Tensor]:
+        products = [other.overlap(state) for other in self.avoided(state.layout.order)]
+        return [(product * product.conj()).real for product in products]
+
+    def value(self, state: BlockState) -> Tensor:
+        """The loss less E_ref."""
+        state = state.to(self.like)
+        needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in state.tensors)
+        energy = (differentiable_expectation if needs_gradient else expectation)(self.mpo(state.layout.order), state)
+        return sum(self._overlap_penalties(state), energy) / state.overlap(state).real
+
+    def evaluate(self) -> Evaluation:
+        value = self.value(self.model.block_state())
+        # (H - E)ψ is no MPS of these bonds, so optimizers go by the gradient.
+        return Evaluation(value, value.detach(), self.like.real.new_zeros(0))
+
+    @torch.no_grad()
+    def penalty(self) -> float:
+        if not self.is_penalised:
+            return 0.0
+        state = self.model.block_state().to(self.like).normalised()
+        terms = self._overlap_penalties(state)
+        if self._spin:
+            spin = self._built("spin", state.layout.order, _sum([(self._loss.spin_penalty, self._spin)], 0.0))
+            terms.append(expectation(spin, state))
+        return float(sum(terms))
+
+    @torch.no_grad()
+    def conclude(self) -> None:
+        penalties = self._overlap_penalties(self.model.block_state().to(self.like).normalised())
+        warn_of_overlap(max(map(float, penalties), default=0.0) / self._loss.overlap_penalty)
+
+
+def _as_mps(model: Model, order: tuple[int, ...], budget: int) -> BlockState:
+    """The same state, with bonds as long as that takes."""
+    if (state := as_block_state(model)) is not None:
+        return state.reordered(order)
+    occ = model.support.occupations(model.sector)
+    return from_determinants(order, site_charges(model.sector, order), occ, overlaps(model, occ, budget), len(occ))
+
+
+def _sum(parts: list[tuple[float, Integrals]], constant: float) -> Operator:
+    """constant + Σ weight H."""
+
+    def two_body(spins: int, p: Tensor, q: Tensor, r: Tensor, s: Tensor) -> Tensor:
+        return torch.stack([weight * ham.two_body_block(spins, p, q, r, s) for weight, ham in parts]).sum(0)
+
+    one_body = torch.stack([weight * torch.stack(ham.one_body) for weight, ham in parts]).sum(0)
+    return Operator(constant + sum(weight * ham.core_energy for weight, ham in parts), one_body, two_body)

@@ -1,0 +1,120 @@
+"""The density-matrix renormalisation group: sweeps that choose an MPS's blocks and grow its bonds."""
+
+import dataclasses
+from typing import Any
+
+import torch
+
+from fanci_torch.errors import IncompatibleError, require_real
+from fanci_torch.evaluation.matrix_product import can_be_swept
+from fanci_torch.evaluation.model import Model
+from fanci_torch.kernels.mps.charges import site_charges
+from fanci_torch.kernels.mps.start import longest_bonds
+from fanci_torch.kernels.mps.state import BlockState
+from fanci_torch.kernels.mps.sweeps import Sweeper
+from fanci_torch.losses.base import Loss, Objective
+from fanci_torch.losses.closed_forms.matrix_product import MatrixProductEnergy
+from fanci_torch.optim.base import Optimizer, Report, Stepper
+from fanci_torch.optim.bond_schedule import Schedule
+from fanci_torch.orbitals.chain import chain_order, starting_determinant, warn_if_delocalised
+
+# Up to this many orbitals times states, a rough MPO saves less time than it takes to build.
+_SMALL = 1000
+
+
+class DMRG(Optimizer):
+    """For a `SymmetricMPS`. A step is one pass along the chain.
+
+    Two-site passes double the bonds up to `bond_dim`, and one-site passes then converge within the chosen blocks.
+
+    Args:
+        noise: the weight, in the first passes, of the states that H's terms lead to. It lets in blocks that no two
+            neighbouring sites would find.
+    """
+
+    default_max_steps, needs, solves, uses_gradient = 200, MatrixProductEnergy, "energy", False
+
+    def __init__(self, noise: float = 1e-4) -> None:
+        self.noise = require_real("noise", noise, 0)
+
+    def check(self, model: Model, loss: Loss) -> None:
+        super().check(model, loss)
+        if not can_be_swept(model):
+            raise IncompatibleError(
+                f"DMRG changes all the tensors of ansatz=dmrg, and this is {model.display_name}, or is frozen in part."
+                "\nUse optimizer=lbfgs or optimizer=sweep."
+            )
+
+    def begin(self, objective: Objective, max_steps: int) -> Stepper:
+        if not isinstance(objective, MatrixProductEnergy):
+            raise IncompatibleError(
+                "DMRG needs the closed form of the energy, on the full space.\n"
+                "Use space=full with trainer.route=auto, or optimizer=sweep."
+            )
+        return self.start(objective, max_steps)
+
+    def start(self, objective: MatrixProductEnergy, max_steps: int) -> Stepper:
+        return _Stepper(objective, self.noise, max_steps)
+
+
+class _Stepper(Stepper):
+    searches, can_diverge, window = True, False, 1
+    memory = ("_is_mirrored",)
+
+    @torch.no_grad()
+    def __init__(self, objective: MatrixProductEnergy, noise: float, max_steps: int) -> None:
+        self.objective, self._is_mirrored = objective, False
+        self._sweeper: tuple[bool, Sweeper] | None = None
+        model = objective.model
+        if max_steps and model.is_untrained:
+            if model.bond_dim < max(longest_bonds(model.layout)):
+                warn_if_delocalised(objective.problem.ham)
+            model.assign_state(_start(objective))
+        last = min(model.bond_dim, max(longest_bonds(model.layout)))
+        is_large = len(model.layout) * last > _SMALL
+        self._schedule = Schedule.between(max(model.layout.bond_dims), last, noise, is_rough=is_large)
+        loss = float(objective.evaluate().value)
+        # No eigenproblem has been looked at yet.
+        self.report = Report(loss, loss, 1.0, None)
+
+    @torch.no_grad()
+    def step(self) -> bool:
+        objective, before, settings = self.objective, self.report.loss, self._schedule.next_pass()
+        sweeper = self._sweeper_for(self._schedule.is_rough)
+        outcome = sweeper.run(settings)
+        objective.model.assign_state(sweeper.state)
+        loss, self._is_mirrored = float(objective.evaluate().value), sweeper.is_mirrored
+        # Only a one-site pass measures the gradient, so no other can end the run.
+        self.report = Report(loss, loss, outcome.residual, outcome.residual if settings.n_sites == 1 else None)
+        energy = objective.problem.ham.reference_energy + loss - objective.penalty()
+        return self._schedule.note(energy, before - loss, outcome.discarded)
+
+    def _sweeper_for(self, is_rough: bool) -> Sweeper:
+        if self._sweeper is None or self._sweeper[0] != is_rough:
+            objective, self._sweeper = self.objective, None
+            state = objective.model.block_state().to(objective.like)
+            mpo, avoided = objective.mpo(state.layout.order, is_rough), objective.avoided(state.layout.order)
+            self._sweeper = is_rough, Sweeper(mpo, state, avoided, objective.like_for(is_rough), self._is_mirrored)
+        return self._sweeper[1]
+
+    def findings(self) -> dict[str, Any]:
+        return self._schedule.findings()
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"schedule": dataclasses.asdict(self._schedule), "report": list(self.report)}
+
+    def restore(self, state: dict[str, Any], device: torch.device) -> None:
+        super().restore(state, device)
+        self._schedule, self.report = Schedule(**state["schedule"]), Report(*state["report"])
+
+
+def _start(objective: MatrixProductEnergy) -> BlockState:
+    ham, order = objective.problem.ham, objective.model.layout.order
+    if objective.model.may_reorder:
+        order = objective.order_to_share() or chain_order(ham)
+    # This refuses bonds that cannot fit, while the model is still as it was.
+    objective.mpo(order)
+    alpha, beta = starting_determinant(ham, order)[:, list(order)]
+    return BlockState.of_determinant(
+        order, site_charges(ham.sector, order), (alpha + 2 * beta).tolist(), objective.like
+    )
