@@ -1,5 +1,6 @@
 """Integrals over the orbitals of a PySCF mean field."""
 
+import itertools
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -23,6 +24,8 @@ from fanci_torch.phases import phase
 # Rounding errors below this pass the Hamiltonian's checks as they are.
 _HARMLESS = 1e-8
 _NOT_WORTH_THREADS = 40
+# The side of a square of integrals that fits the cache.
+_TILE = 128
 
 
 def from_mean_field(
@@ -154,10 +157,16 @@ def _two_body(mf: Any, coefficients: list[np.ndarray], irreps: np.ndarray) -> An
 
     def transform(left: int, right: int) -> np.ndarray:
         orbitals = [coefficients[spin] for spin in (left, left, right, right)]
-        block = ao2mo.restore(1, ao2mo.general(source, orbitals), irreps.shape[1])
+        matrix, size = np.asarray(ao2mo.general(source, orbitals)), irreps.shape[1]
+        # PySCF gives only the pairs p ≥ q, unless the mean field was handed all K⁴ integrals.
+        is_packed = matrix.size < size**4
+        p, q = np.tril_indices(size) if is_packed else np.indices((size, size)).reshape(2, -1)
+        matrix = matrix.reshape(len(p), len(p))
         if (errors[left].max() * errors[right].max()) ** 2 > _HARMLESS:
-            _remove_rounding(block, [errors[left], errors[right]], irreps[[left, right]], left == right)
-        return block
+            bounds = [errors[spin][p] * errors[spin][q] for spin in (left, right)]
+            products = [irreps[spin][p] ^ irreps[spin][q] for spin in (left, right)]
+            _remove_rounding(matrix, bounds, products, left == right)
+        return ao2mo.restore(1, matrix, size) if is_packed else matrix.reshape((size,) * 4)
 
     spins, blocks = [(0, 0), (0, -1), (-1, -1)][: 2 * len(coefficients) - 1], []
     with phase("transforming the integrals", len(spins)) as advance:
@@ -167,23 +176,23 @@ def _two_body(mf: Any, coefficients: list[np.ndarray], irreps: np.ndarray) -> An
     return blocks[0] if len(blocks) == 1 else blocks
 
 
-def _remove_rounding(block: np.ndarray, errors: list[np.ndarray], irreps: np.ndarray, same_spin: bool) -> None:
+def _remove_rounding(matrix: np.ndarray, errors: list[np.ndarray], irreps: list[np.ndarray], same_spin: bool) -> None:
     """Restores (pq|rs) = (rs|pq), and the zeros that the irreps demand, wherever rounding can explain the difference.
 
-    `errors` and `irreps` (2, K) are those of the orbitals of the first and of the second pair.
+    `errors` and `irreps` are those of the pairs of orbitals on the rows and on the columns of `matrix`.
     """
-    pairs = block.reshape(len(block) ** 2, -1)
-    row_errors, column_errors = (np.outer(own, own).ravel() for own in errors)
-    row_irreps, column_irreps = ((own[:, None] ^ own).ravel() for own in irreps)
-    for start in range(0, len(pairs), len(block)):
-        rows = slice(start, start + len(block))
-        part, bound = pairs[rows], row_errors[rows, None] * column_errors
-        mirror = pairs[:, rows].T if same_spin else part
-        is_equal = abs(part - mirror) < bound
-        cleaned = np.where(is_equal, (part + mirror) / 2, part)
-        cleaned[(row_irreps[rows, None] != column_irreps) & (abs(cleaned) < bound)] = 0
-        part[:] = cleaned
-        np.copyto(mirror, cleaned, where=is_equal)
+    stretches = [slice(start, start + _TILE) for start in range(0, len(matrix), _TILE)]
+    for rows, columns in itertools.product(stretches, repeat=2):
+        if same_spin and columns.start < rows.start:
+            continue
+        tiles, bound = [matrix[rows, columns]], errors[0][rows, None] * errors[1][columns]
+        if same_spin:
+            tiles.append(matrix[columns, rows].T)
+            mean, is_equal = (tiles[0] + tiles[1]) / 2, abs(tiles[0] - tiles[1]) < bound
+        is_allowed = irreps[0][rows, None] == irreps[1][columns]
+        for tile in tiles:
+            cleaned = np.where(is_equal, mean, tile) if same_spin else tile
+            tile[:] = cleaned * (is_allowed | (abs(cleaned) >= bound))
 
 
 def _symmetry(mf: Any, coefficients: list[np.ndarray], kept: list[int]) -> dict[str, Any]:
