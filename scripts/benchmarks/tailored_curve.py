@@ -42,5 +42,5 @@ def draw_tailored_curve(output: Path) -> None:
     errors.axhline(0, color="black", linewidth=1)
     totals.set(xlabel="distance (Å)", ylabel="energy (Ha)", title="N2, cc-pVDZ, frozen core")
     errors.set(xlabel="distance (Å)", ylabel="energy - selected CI (mHa)")
-    totals.legend(frameon=False)
+    totals.legend(frameon=False, loc="lower right", fontsize=8)
     figure.savefig(output)
