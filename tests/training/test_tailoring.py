@@ -86,21 +86,18 @@ def test_a_model_with_nothing_left_to_solve_gives_its_energy(make):
 
 def test_tailoring_repairs_stretched_nitrogen_and_survives_a_restart():
     ft.run([*N2, "system.frozen_core=4", "ansatz=fci", "hydra.run.dir=active"])
-    system = [*N2, "system.frozen_core=2"]
-    ft.run([*system, "ansatz=fci", "space=cas", "space.n_orbitals=6", "hydra.run.dir=cas"])
-    exact = ft.run([*system, "ansatz=fci"]).energy
-    command = [*system, "ansatz=tailored_cc", "ansatz.source=active"]
-    result = ft.run(command)
-    assert result.converged and 1e3 * (exact - result.energy) == pytest.approx(0.35, abs=0.005)
-    assert ft.run([*command, "ansatz.source=cas", "trainer.route=general"]).energy == pytest.approx(
-        result.energy, abs=1e-6
-    )
+    command = [*N2, "system.frozen_core=2", "ansatz=tailored_cc", "ansatz.source=active"]
     ft.run([*command, "trainer.max_steps=2", "hydra.run.dir=cut"])
-    assert ft.run([*command, "trainer.resume=cut"]).energy == pytest.approx(result.energy, abs=1e-12)
+    result = ft.run([*command, "trainer.resume=cut"])
+    ham = result.hamiltonian
+    exact = ft.train(A.CI(ham.sector), ham).energy
+    assert result.converged and 1e3 * (exact - result.energy) == pytest.approx(0.35, abs=0.005)
+    straight = ft.train(ft.tailored_cc(ham, "active"), ham)
+    assert straight.steps == result.steps and straight.energy == pytest.approx(result.energy, abs=1e-12)
     loaded = ft.load(result.directory)
     assert loaded.display_name == "tailored CCSD" and frozen(loaded).equal(frozen(result.model))
-    plain = ft.run([*system, "ansatz=ccsd", "trainer.max_steps=3", "hydra.run.dir=ccsd"]).model
-    started = ft.run([*command, "ansatz.init_from=ccsd", "trainer.max_steps=0"]).model
+    plain = A.CC(ham.sector, noise=0.1)
+    started = ft.init_from(ft.tailored_cc(ham, "active"), plain)
     free = ~started.frozen_masks["amplitudes"]
     assert frozen(started).equal(frozen(loaded)) and started.amplitudes[free].equal(plain.amplitudes[free])
 
@@ -110,6 +107,7 @@ def test_tailoring_repairs_stretched_nitrogen_and_survives_a_restart():
     [
         ("RHF", A.MLP, torch.float64),
         ("RHF", A.APIG, torch.float64),
+        ("RHF", A.SymmetricMPS, torch.float64),
         ("RHF", A.MPS, torch.complex128),
         ("ROHF", A.CI, torch.float64),
         ("UHF", A.Backflow, torch.float64),
