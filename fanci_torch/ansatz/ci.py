@@ -121,7 +121,8 @@ class CI(Ansatz, HasJacobian, Linear, Selective, HasLinearBlocks, HasLeadingTerm
         return 64
 
     def closed_form(self, loss: Loss, problem: Problem) -> Objective | None:
-        return contracted_energy(loss, problem)
+        is_listed = problem.space is self._space and not self.stored
+        return contracted_energy(loss, problem, self._members if is_listed else None)
 
     def linear_blocks(self) -> list[LinearBlock]:
         return [LinearBlock(self.coefficients)]

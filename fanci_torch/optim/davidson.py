@@ -86,7 +86,8 @@ class _Stepper(Stepper):
         self.objective, self._n_wanted = objective, n_wanted
         state = objective.amplitudes().detach()
         state = state / state.norm()
-        diagonal = spin_averaged_energies(objective.problem.ham, objective.block.rows)
+        if (diagonal := objective.bare_block.spin_averaged_diagonal()) is None:
+            diagonal = spin_averaged_energies(objective.problem.ham, objective.block.rows)
         self._diagonal = diagonal.to(state.device, state.dtype.to_real())
         self._basis, self._products = state.new_empty((2, min(subspace, len(state)), len(state)))
         self._matrix = state.new_zeros((len(self._basis),) * 2)

@@ -1,5 +1,7 @@
 """The closed forms of CC, CI and HF against the general route at random parameters, and against PySCF."""
 
+import contextlib
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +13,7 @@ from fanci_torch import memory
 from fanci_torch.analysis import Wavefunction
 from fanci_torch.determinants.bits import pack
 from fanci_torch.errors import TooLargeError
+from fanci_torch.integrals.action.choice import spin_averaged_energies
 from fanci_torch.kernels.contractions import blocked, closed_shell, ladder
 from fanci_torch.kernels.contractions.integrals import IntegralBlocks
 from fanci_torch.kernels.contractions.projections import Projections
@@ -22,6 +25,7 @@ from fanci_torch.losses.closed_forms import excited
 from fanci_torch.losses.response import density_of
 from fanci_torch.memory import CPU
 from fanci_torch.operators import Excitations, Listed
+from pretend_gpu import pretend_gpu
 
 SECTORS = {
     "closed": ft.Sector(6, 3, 3, reference=[1, 1, 0, 1, 0, 0] * 2, irreps=[0, 1, 0, 2, 1, 3]),
@@ -192,6 +196,10 @@ def test_ci_multiplies_as_the_stored_matrix_does(sector, unrestricted, rank, mon
     symmetric = general.block.apply(general.block.apply(general.amplitudes().detach()))
     for vectors in (symmetric, torch.randn_like(symmetric, dtype=COMPLEX), torch.randn(len(symmetric), 99, dtype=REAL)):
         torch.testing.assert_close(closed.block.apply(vectors), general.block.apply(vectors))
+    if rank == 2 and not unrestricted:
+        torch.testing.assert_close(
+            closed.block.spin_averaged_diagonal(), spin_averaged_energies(ham, general.block.rows)
+        )
 
 
 @pytest.mark.parametrize(
@@ -256,6 +264,34 @@ def test_optimised_orbitals_and_the_nuclear_gradient_equal_the_general_route():
         patch.setattr(A.CC, "closed_form", lambda *_: None)
         expected = Wavefunction(general).nuclear_gradient()
     np.testing.assert_allclose(Wavefunction(closed).nuclear_gradient(), expected, atol=1e-5)
+
+
+def cisd(ham):
+    return A.CI(ham.sector, ft.spaces.Excitation(2))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("system", "make", "options"),
+    [
+        ("h4", ft.fpccsd, {}),
+        ("h4", lambda ham: A.CC(ham.sector, [2]), {"optimize_orbitals": True, "max_steps": 1}),
+        ("h3", lambda ham: A.CC(ham.sector, [1, 2, 3]), {"dtype": "complex128"}),
+        ("h4", lambda ham: A.CC(ham.sector, operators=Excitations([2]).filter(max_seniority=0)), {}),
+        ("h4", cisd, {}),
+        ("h3", cisd, {}),
+        ("h4", lambda ham: A.HF(ham.sector), {"optimizer": "adam"}),
+    ],
+)
+def test_a_gpu_gives_the_same(system, make, options, monkeypatch):
+    monkeypatch.setattr(closed_shell, "BLOCKED_FROM", 0)
+    monkeypatch.setattr(blocked, "SETUP", -1e30)
+    ham, energies = hamiltonian(system), []
+    for device in ("cuda", "cpu"):
+        torch.manual_seed(0)
+        with pretend_gpu() if device == "cuda" else contextlib.nullcontext():
+            energies.append(ft.train(make(ham), ham, device=device, **{"max_steps": 2} | options).energy)
+    assert energies[0] == pytest.approx(energies[1], abs=1e-10)
 
 
 def test_a_dipole_needs_no_room_for_the_two_particle_density(monkeypatch):

@@ -22,6 +22,10 @@ class Block(ABC):
     def multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
         """The product with real `vectors` (n, k)."""
 
+    def spin_averaged_diagonal(self) -> Tensor | None:
+        """`spin_averaged_energies` of the rows, if the block has a quicker way to them."""
+        return None
+
     def purified(self, vector: Tensor) -> Tensor:
         """`vector` without the rounding errors that break a symmetry by which products are faster."""
         return vector

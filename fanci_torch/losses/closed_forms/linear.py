@@ -6,38 +6,48 @@ import torch
 from torch import Tensor
 
 from fanci_torch.determinants.bits import pack
+from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.operator_table import OperatorTable
 from fanci_torch.determinants.space import Space, members
 from fanci_torch.determinants.string_spaces import Excitation
 from fanci_torch.evaluation.parameters import device_of, model_dtype
 from fanci_torch.integrals.action.block import Block
+from fanci_torch.kernels.contractions.spin_symmetry import Singlet
 from fanci_torch.losses.base import Loss, Objective, Problem
-from fanci_torch.losses.closed_forms.excited import Excited, is_closed_shell, pays
+from fanci_torch.losses.closed_forms.excited import Excited, excitation_energies, is_closed_shell, pays
 
 # More vectors than this at once are the columns of a Jacobian, for which the stored matrix is quicker.
 _MOST_VECTORS = 64
 
 
-def contracted_energy(loss: Loss, problem: Problem) -> Objective | None:
-    """An energy on a space of all excitations up to a low rank. None for any other problem."""
+def contracted_energy(loss: Loss, problem: Problem, rows: BitSet | None = None) -> Objective | None:
+    """An energy on a space of all excitations up to a low rank, whose `rows` may be listed already. Otherwise None."""
     space, sector = problem.space, problem.ham.sector
     if not (loss.is_energy and isinstance(space, Excitation) and space.max_rank):
         return None
     rank = min(space.max_rank, sector.n_alpha + sector.n_beta)
-    return loss.bind(_ContractedProblem(**vars(problem))) if pays(sector, rank, space.estimate(sector)) else None
+    if not pays(sector, rank, space.estimate(sector)):
+        return None
+    contracted = _ContractedProblem(**vars(problem))
+    contracted.rows = rows
+    return loss.bind(contracted)
 
 
 class _ContractedProblem(Problem):
+    rows: BitSet | None = None
+
     def block(self, space: Space, support: Space | None = None) -> Block:
         if space is not self.space or support is not None:
             return super().block(space, support)
-        return _ContractedBlock(Problem(self.model, self.ham, space, self.budget))
+        return _ContractedBlock(
+            Problem(self.model, self.ham, space, self.budget), self.rows or members(space, self.ham.sector)
+        )
 
 
 class _ContractedBlock(Block):
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, rows: BitSet) -> None:
         self._problem, ham, model = problem, problem.ham, problem.model
-        self.rows = self.columns = members(problem.space, ham.sector)
+        self.rows = self.columns = rows
         reference, like = (
             ham.sector.reference,
             torch.zeros((), dtype=model_dtype(model).to_real(), device=device_of(model)),
@@ -50,6 +60,10 @@ class _ContractedBlock(Block):
     @cached_property
     def _stored(self) -> Block:
         return self._problem.block(self._problem.space)
+
+    def spin_averaged_diagonal(self) -> Tensor | None:
+        singlet = next((symmetry for symmetry in self._symmetries if isinstance(symmetry, Singlet)), None)
+        return singlet and singlet.averaged(excitation_energies(self._problem.ham, self._projections.layout)).cpu()
 
     def purified(self, vector: Tensor) -> Tensor:
         return self._symmetries.match(vector * self._signs, torch.finfo(vector.dtype).eps ** 0.4)[1] * self._signs
