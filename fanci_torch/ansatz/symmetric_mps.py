@@ -149,7 +149,7 @@ class SymmetricMPS(
 
     def weightiest(self, count: int) -> Tensor | None:
         # The noise of the start says nothing of where the weight belongs.
-        return None if self.has_first_blocks else self.properties().leading(count, seeks_proof=False).occ
+        return None if self.is_untrained else self.properties().leading(count, seeks_proof=False).occ
 
     @torch.no_grad()
     def copy_from(self, source: Model) -> bool:

@@ -39,6 +39,16 @@ def as_block_state(model: Model) -> BlockState | None:
     return model.block_state() if isinstance(model, MatrixProduct) and model.training_cutoff.is_full else None
 
 
+def layout_of(model: Model) -> Layout | None:
+    """What has to be kept beside the parameters, to go back to them by `take_layout`."""
+    return model.layout if isinstance(model, MatrixProduct) else None
+
+
+def take_layout(model: Model, layout: Layout | None) -> None:
+    if isinstance(model, MatrixProduct) and layout is not None:
+        model.take_layout(layout)
+
+
 def can_be_swept(model: Model) -> bool:
     is_free = not model.frozen_masks and all(tensor.requires_grad for tensor in model.parameters())
     return isinstance(model, MatrixProduct) and is_free

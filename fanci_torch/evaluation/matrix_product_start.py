@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import torch
 
 from fanci_torch.determinants.space import members
 from fanci_torch.evaluation.amplitudes import overlaps
@@ -11,23 +12,27 @@ from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.protocols import projection_space
 from fanci_torch.evaluation.significant import significant_part
 from fanci_torch.kernels.mps.charges import site_charges
-from fanci_torch.kernels.mps.compression import from_determinants
+from fanci_torch.kernels.mps.compression import correlation_order, from_determinants
 from fanci_torch.kernels.mps.state import BlockState
 
 # A truncation is optimal only in canonical form, so the steps before it keep this many times more states.
 _SPARE = 2
+# The given order stays unless it loses some weight, and another loses less than this share of that.
+_EXACT, _CLEARLY_BETTER = 1e-12, 0.7
 
 
 def compressed_from(source: Model, model: MatrixProduct) -> BlockState | None:
     """`source` within the `bond_dim` of `model`, and its order if that is fixed. None if it is 0 in that sector."""
-    state, room = as_block_state(source), _SPARE * model.bond_dim
+    state = as_block_state(source)
     if state is None or not _has_charges_of(state, model):
-        state = _from_overlaps(source, model, room)
-    elif not model.may_reorder:
-        state = state.reordered(model.layout.order, max(room, *state.layout.bond_dims))
-    if state is None or max(state.layout.bond_dims) <= model.bond_dim:
-        return state
-    return state.compressed(model.bond_dim)[0]
+        return _from_overlaps(source, model)
+    if not model.may_reorder:
+        state = state.reordered(model.layout.order, max(_SPARE * model.bond_dim, *state.layout.bond_dims))
+    return _within(state, model.bond_dim)
+
+
+def _within(state: BlockState, bond_dim: int) -> BlockState:
+    return state if max(state.layout.bond_dims) <= bond_dim else state.compressed(bond_dim)[0]
 
 
 def _has_charges_of(state: BlockState, model: MatrixProduct) -> bool:
@@ -36,7 +41,7 @@ def _has_charges_of(state: BlockState, model: MatrixProduct) -> bool:
     return has_labels and np.array_equal(layout.bonds[-1], model.layout.bonds[-1])
 
 
-def _from_overlaps(source: Model, model: MatrixProduct, bond_dim: int) -> BlockState | None:
+def _from_overlaps(source: Model, model: MatrixProduct) -> BlockState | None:
     part = significant_part(source)
     occ = members(part, source.sector).occupations()
     if part.estimate(source.sector) < source.support.estimate(source.sector) and projection_space(source) is None:
@@ -48,4 +53,16 @@ def _from_overlaps(source: Model, model: MatrixProduct, bond_dim: int) -> BlockS
     values = overlaps(source, occ)
     if not values.any():
         return None
-    return from_determinants(model.layout.order, model.layout.sites, occ, values, bond_dim)
+    values = values.to(torch.promote_types(values.dtype, torch.float64))
+
+    def along(order: tuple[int, ...]) -> tuple[BlockState, float]:
+        """The state, and the share of the weight that it lacks."""
+        state = from_determinants(order, site_charges(model.sector, order), occ, values, _SPARE * model.bond_dim)
+        state = _within(state, model.bond_dim)
+        return state, 1 - float(state.overlap(state).real / values.norm().square())
+
+    state, lost = along(model.layout.order)
+    if not model.may_reorder or lost < _EXACT:
+        return state
+    other, other_lost = along(correlation_order(occ, values))
+    return other if other_lost < _CLEARLY_BETTER * lost else state

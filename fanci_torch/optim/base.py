@@ -172,6 +172,10 @@ class Optimizer(ABC):
         stepper.rebind(objective)
         return stepper
 
+    def polishing(self) -> "Optimizer | None":
+        """The settings that follow a small change of H, if a start of this one would choose the model's form anew."""
+        return None
+
     def gentler(self) -> "Optimizer":
         """The settings for another try after a step has failed."""
         return self

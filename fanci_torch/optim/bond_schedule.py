@@ -39,6 +39,11 @@ class Schedule:
             return cls(dims, noise, is_rough, n_noisy=4, n_kicked=2)
         return cls(dims, noise, is_rough, n_noisy=2 * (1.5 * present <= last))
 
+    @classmethod
+    def finished(cls, bond_dim: int) -> "Schedule":
+        """With nothing but the one-site passes left."""
+        return cls([], 0.0, False, rounds=[{"bond_dim": bond_dim}])
+
     def next_pass(self) -> Pass:
         if not self.bond_dims:
             return Pass(1, self.rounds[-1]["bond_dim"])

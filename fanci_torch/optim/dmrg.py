@@ -56,13 +56,27 @@ class DMRG(Optimizer):
     def start(self, objective: MatrixProductEnergy, max_steps: int) -> Stepper:
         return _Stepper(objective, self.noise, max_steps)
 
+    def polishing(self) -> Optimizer:
+        return _WithinBlocks()
+
+
+class _WithinBlocks(DMRG):
+    """One-site passes alone. They never raise the energy, as the truncation in a two-site pass may."""
+
+    steps_per_rotation = 8
+
+    def start(self, objective: MatrixProductEnergy, max_steps: int) -> Stepper:
+        return _Stepper(objective, 0.0, max_steps, Schedule.finished(objective.model.bond_dim))
+
 
 class _Stepper(Stepper):
     searches, can_diverge, window = True, False, 1
     memory = ("_is_mirrored",)
 
     @torch.no_grad()
-    def __init__(self, objective: MatrixProductEnergy, noise: float, max_steps: int) -> None:
+    def __init__(
+        self, objective: MatrixProductEnergy, noise: float, max_steps: int, schedule: Schedule | None = None
+    ) -> None:
         self.objective, self._is_mirrored = objective, False
         self._sweeper: tuple[bool, Sweeper] | None = None
         model = objective.model
@@ -72,7 +86,7 @@ class _Stepper(Stepper):
             model.assign_state(_start(objective))
         last = min(model.bond_dim, max(longest_bonds(model.layout)))
         is_large = len(model.layout) * last > _SMALL
-        self._schedule = Schedule.between(max(model.layout.bond_dims), last, noise, is_rough=is_large)
+        self._schedule = schedule or Schedule.between(max(model.layout.bond_dims), last, noise, is_rough=is_large)
         loss = float(objective.evaluate().value)
         # No eigenproblem has been looked at yet.
         self.report = Report(loss, loss, 1.0, None)

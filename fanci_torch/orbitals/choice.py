@@ -9,6 +9,7 @@ from torch import Tensor
 from fanci_torch.errors import InputError, require_choice
 from fanci_torch.integrals.integrals import H, Integrals
 from fanci_torch.integrals.two_body import pair_integrals
+from fanci_torch.kernels.fiedler import fiedler
 from fanci_torch.memory import CPU
 from fanci_torch.orbitals.atomic_orbitals import AtomicOrbitals
 from fanci_torch.orbitals.reference import find_reference
@@ -137,10 +138,7 @@ def interactions(ham: Integrals) -> Tensor:
 
 def fiedler_order(ham: Integrals) -> list[int]:
     """The order of the Fiedler vector of the `interactions`, which puts the strongest side by side."""
-    weights = interactions(ham)
-    vectors = torch.linalg.eigh(torch.diag(weights.sum(1)) - weights).eigenvectors
-    fiedler = vectors[:, min(1, len(vectors) - 1)]
-    return (fiedler if fiedler[0] <= 0 else -fiedler).round(decimals=9).argsort(stable=True).tolist()
+    return fiedler(interactions(ham))
 
 
 def _ordered(ham: H, order: str | Sequence[int]) -> H:

@@ -11,9 +11,11 @@ from torch import Tensor
 from fanci_torch import distributed
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.errors import IncompatibleError
+from fanci_torch.evaluation.matrix_product import layout_of, take_layout
 from fanci_torch.evaluation.parameters import model_dtype
 from fanci_torch.evaluation.protocols import as_exponential, is_linear
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.kernels.mps.layout import Layout
 from fanci_torch.losses.base import Objective
 from fanci_torch.losses.response import density_of
 from fanci_torch.memory import CPU
@@ -31,6 +33,8 @@ from fanci_torch.training.settings import Limits
 _KICK, _FIRST_RADIUS, _LARGEST_RADIUS = 0.05, 0.5, 1.5
 # Energies that differ by less are the same, as far as the model's own equations are solved.
 _NOISE = 1e-10
+# For an optimizer that polishes: the share of the orbital gradient that it may leave, and the least useful gain.
+_POLISHED, _WORTHWHILE = 1e-2, 1e-4
 _PROBES, _PROBE_LENGTH = 6, 2e-3
 # Pairs get a second descent if they have no more orbitals than this, or if the first left theirs less localised.
 _FEW_ORBITALS, _LOCALISED = 12, 0.9
@@ -72,7 +76,9 @@ class WithOrbitals(Optimizer):
     def __init__(self, course: Course, inner: Optimizer, kick: float | None, limits: Limits, started: float) -> None:
         self.course, self.inner, self.limits, self.started = course, inner, limits, started
         orbitals = course.objective.problem.ham.orbitals or {}
-        self.kick = _KICK * (not orbitals.get("optimised")) if kick is None else kick
+        self.kick = (
+            _KICK * (not orbitals.get("optimised") and not _is_truncated(course.objective)) if kick is None else kick
+        )
 
     def begin(self, objective: Objective, max_steps: int) -> Stepper:
         return self.start(objective, max_steps)
@@ -84,12 +90,19 @@ class WithOrbitals(Optimizer):
 def orbital_stopping(objective: Objective, max_steps: int, **given: float) -> Stopping:
     """A minimisation, whatever the model's own equations are. Soft rotations gain little at each step."""
     flat = {"loss_tolerance": 1e-9} if _is_solved_exactly(objective) else {}
+    if _is_truncated(objective):
+        flat = {"tolerance": 1e-5, "loss_tolerance": _WORTHWHILE}
     stopping = Stopping.for_objective(objective, max_steps, **{"tolerance": 1e-6} | flat | given)
     return dataclasses.replace(stopping, is_least_squares=False, has_root=False)
 
 
 def _is_solved_exactly(objective: Objective) -> bool:
     return objective.has_root or is_linear(objective.problem.model)
+
+
+def _is_truncated(objective: Objective) -> bool:
+    """An MPS follows most rotations almost freely, so late steps gain far less than truncation loses."""
+    return layout_of(objective.problem.model) is not None
 
 
 def _projects_singles(objective: Objective) -> bool:
@@ -106,6 +119,7 @@ def _rotation_of(ham: Hamiltonian) -> Tensor:
 class _Point(NamedTuple):
     objective: Objective
     parameters: Tensor | None
+    layout: Layout | None
     report: Report
     energy: float  # total
     is_solved: bool
@@ -162,14 +176,16 @@ class _Stepper(CarriesOn):
         parameters = self.objective.parameters
         origin = parameters.get() if len(parameters) else None
         ham, model = self.objective.problem.ham, self.objective.problem.model
+        layout = layout_of(model)
         if self._kick and model.formula_support().is_paired and ham.is_restricted and self._course.is_settled:
             self._origin = [_rotation_of(ham), origin]
         kick = torch.randn(len(self._rotations), dtype=torch.float64, device=CPU)
         # The same angle for each orbital, however many others it mixes with.
         kick *= self._kick * (self.objective.problem.ham.sector.n_orbitals / max(1, len(kick))) ** 0.5
-        point = self._solved(self._rotated(kick) if self._kick else self.objective)
+        point = self._solved(self._rotated(kick) if self._kick else self.objective, afresh=True)
         if point is None:
             self.failure = "the model's equations have no solution near the starting orbitals"
+            take_layout(model, layout)
             if origin is not None:
                 parameters.set(origin)
             return False
@@ -178,7 +194,17 @@ class _Stepper(CarriesOn):
         return True
 
     def leave_saddle(self) -> bool:
-        return self._follow_soft_mode() or self._descend_again()
+        return self._solve_afresh() or self._follow_soft_mode() or self._descend_again()
+
+    def _solve_afresh(self) -> bool:
+        """The form that the model took in earlier orbitals, such as the blocks of an MPS, may not suit these."""
+        here = self._here
+        if here is None or not self._settings.inner.polishing():
+            return False
+        again = self._solved(here.objective, afresh=True)
+        has_gained = again is not None and again.energy < here.energy - _WORTHWHILE / 10
+        self._go_to(again if again and has_gained else here)
+        return has_gained
 
     def _descend_again(self) -> bool:
         """Move to the minimum that localised orbitals lead to, if it is lower. A kick seldom finds that one."""
@@ -241,6 +267,7 @@ class _Stepper(CarriesOn):
         values, vectors = self._model.eigenmodes(here.hessian)
         # A model that is only roughly solved gains a little from any further training.
         least_gain = _NOISE if _is_solved_exactly(here.objective) else 1e-6
+        least_gain = _WORTHWHILE if _is_truncated(here.objective) else least_gain
         candidates = [
             length * vectors[:, 0] for length in (0.5, -0.5, 0.05, -0.05) if values[0] * length**2 < -20 * least_gain
         ]
@@ -267,11 +294,17 @@ class _Stepper(CarriesOn):
             self._model.learn(angles, trial.gradient - here.gradient, (here.hessian + trial.hessian) / 2)
         return trial
 
-    def _solved(self, objective: Objective) -> _Point | None:
+    def _solved(self, objective: Objective, afresh: bool = False) -> _Point | None:
         """None if the equations have no solution here. An energy is a bound even before it has converged."""
         inner, is_exact = self._settings.inner, _is_solved_exactly(objective)
+        if afresh and inner.polishing():
+            solve(objective, inner, Stopping.for_objective(objective, inner.default_max_steps))
+        inner = inner.polishing() or inner
         max_steps = 200 if is_exact or objective.is_least_squares else inner.steps_per_rotation
         tolerance = 1e-9 if objective.has_root else 1e-7
+        if inner is not self._settings.inner and self._here:
+            # Such steps are dear, and the response is learnt once they leave far less than the orbitals' gradient.
+            tolerance = max(tolerance, _POLISHED * float(self._here.gradient.norm()))
         stopping = Stopping.for_objective(objective, max_steps, tolerance=tolerance, loss_tolerance=1e-12)
         stepper, is_solved = solve(objective, inner, stopping, never_worse=not objective.is_least_squares)
         if not stepper.report.is_finite or (objective.is_least_squares and not is_solved):
@@ -285,11 +318,13 @@ class _Stepper(CarriesOn):
         norm = max(own, float(gradient.norm()) / 2)
         report = Report(report.energy, report.energy, norm, norm)
         vector = parameters.get() if len(parameters) else None
-        return _Point(objective, vector, report, ham.reference_energy + report.energy, is_solved, gradient, hessian)
+        layout, energy = layout_of(objective.problem.model), ham.reference_energy + report.energy
+        return _Point(objective, vector, layout, report, energy, is_solved, gradient, hessian)
 
     def _go_to(self, point: _Point) -> None:
         self._here, self.report = point, point.report
         self.objective = self._course.objective = point.objective
+        take_layout(point.objective.problem.model, point.layout)
         if point.parameters is not None:
             point.objective.parameters.set(point.parameters)
 

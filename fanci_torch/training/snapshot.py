@@ -7,7 +7,7 @@ from torch import Tensor
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.space import Space
-from fanci_torch.evaluation.matrix_product import MatrixProduct
+from fanci_torch.evaluation.matrix_product import layout_of, take_layout
 from fanci_torch.evaluation.parameters import count_real
 from fanci_torch.evaluation.protocols import store, stored_by
 from fanci_torch.kernels.mps.layout import Layout
@@ -36,14 +36,13 @@ class Snapshot(NamedTuple):
             objective,
             model.training_cutoff,
             stored_by(model),
-            model.layout if isinstance(model, MatrixProduct) else None,
+            layout_of(model),
             step.loss + 2 * (step.energy_error or 0),
         )
 
     def set_parameters(self) -> None:
         store(model := self.objective.problem.model, self.stored)
-        if self.layout:
-            cast(MatrixProduct, model).take_layout(self.layout)
+        take_layout(model, self.layout)
         for tensor, values in zip(self.objective.parameters.tensors, self.parameters, strict=True):
             tensor.data.copy_(values)
 

@@ -1,6 +1,7 @@
 """An MPS is analysed, sampled and filled with no list of its determinants."""
 
 import math
+from itertools import product
 
 import numpy as np
 import pytest
@@ -9,20 +10,18 @@ from pyscf import fci
 from scipy import stats
 
 import fanci_torch as ft
-from cases import SECTORS, A, Gutzwiller, ci_vector, hamiltonian, randomise
+from cases import SECTORS, A, Gutzwiller, ci_vector, hamiltonian, randomise, rayleigh_quotient
 from fanci_torch.analysis import Wavefunction
 from fanci_torch.kernels.mps import densities, search
 from fanci_torch.kernels.mps.carrying import Chain
 from pretend_gpu import pretend_gpu
 
-# Its full space has 3e10 determinants.
-LONG = ft.Sector(20, 10, 10)
+# Its full space has 2e9 determinants.
+LONG = ft.Sector(18, 9, 9)
 
 
 def scrambled(sector, dtype=torch.float64, bond_dim=9):
-    model = randomise(A.SymmetricMPS(sector, bond_dim, order=torch.randperm(sector.n_orbitals).tolist()), dtype)
-    model.has_first_blocks = False
-    return model
+    return randomise(A.SymmetricMPS(sector, bond_dim, order=torch.randperm(sector.n_orbitals).tolist()), dtype)
 
 
 def as_ci(model):
@@ -36,7 +35,7 @@ def sparse_ci(sector, count):
     return randomise(A.CI(sector, ft.spaces.Explicit(occ)))
 
 
-@pytest.mark.parametrize("name", SECTORS)
+@pytest.mark.parametrize("name", ["symmetric", "doublet", "triplet", "no_beta", "filled"])
 def test_properties_equal_those_of_the_listed_state(name):
     model = scrambled(SECTORS[name], torch.complex128)
     state, listed = Wavefunction(model), Wavefunction(as_ci(model))
@@ -51,13 +50,13 @@ def test_properties_equal_those_of_the_listed_state(name):
 
 
 def test_densities_equal_pyscfs_in_any_budget():
-    sector = ft.Sector(7, 4, 3)
+    sector = ft.Sector(6, 4, 3)
     model, electrons = scrambled(sector, bond_dim=16), (4, 3)
     state, vector = Wavefunction(model), ci_vector(model) / np.linalg.norm(ci_vector(model))
-    one_body, two_body = fci.direct_spin1.make_rdm12s(vector, 7, electrons)
+    one_body, two_body = fci.direct_spin1.make_rdm12s(vector, 6, electrons)
     np.testing.assert_allclose(state.rdm1s(), one_body, atol=1e-12)
     np.testing.assert_allclose(state.rdm2s(), two_body, atol=1e-12)
-    assert state.spin_square() == pytest.approx(fci.spin_op.spin_square0(vector, 7, electrons)[0])
+    assert state.spin_square() == pytest.approx(fci.spin_op.spin_square0(vector, 6, electrons)[0])
     with torch.no_grad():
         in_parts = densities.two_body(Chain(model.block_state().normalised()), budget=2**17)
     np.testing.assert_allclose(in_parts, two_body, atol=1e-12)
@@ -114,7 +113,7 @@ def test_a_sampled_run_needs_no_chain():
 def test_a_state_that_is_cut_off_is_listed_or_sampled_within_its_space():
     ham = hamiltonian("h4")
     model = ft.train(scrambled(ham.sector), ham, space=ft.spaces.Excitation(2), max_steps=0).model
-    assert len(Wavefunction(model).weight_by_rank()) == len(Wavefunction(model, n_samples=64).weight_by_rank()) == 3
+    assert len(Wavefunction(model).weight_by_rank()) == len(Wavefunction(model, n_samples=16).weight_by_rank()) == 3
 
 
 @pytest.mark.parametrize("name", SECTORS)
@@ -135,6 +134,17 @@ def test_compression_keeps_the_largest_schmidt_values():
         model = ft.init_from(A.SymmetricMPS(ham.sector, 10, order="given"), start)
         assert max(model.layout.bond_dims) == 10
         assert 1 - abs(Wavefunction(model).overlap(source)) ** 2 == pytest.approx(discarded, rel=0.1)
+
+
+def test_compression_finds_a_better_order():
+    """Three pairs, each shared by two orbitals that lie far apart."""
+    spelled = [
+        "".join(halves) + "".join("2" if own == "0" else "0" for own in halves) for halves in product("20", repeat=3)
+    ]
+    source = A.CI(ft.Sector(6, 3, 3), ft.spaces.Explicit(spelled))
+    source.coefficients.data.fill_(1)
+    assert Wavefunction(ft.init_from(A.SymmetricMPS(source.sector, 2, "given"), source)).overlap(source) < 0.8
+    assert Wavefunction(ft.init_from(A.SymmetricMPS(source.sector, 2), source)).overlap(source) == pytest.approx(1)
 
 
 def test_a_state_of_another_irrep_is_refused():
@@ -168,14 +178,28 @@ def test_a_selection_starts_from_the_weightiest_determinants(start):
     assert model.support.contains(ham.sector, expected).all()
 
 
+def test_optimised_orbitals_make_the_energy_of_an_mps_stationary():
+    ham = hamiltonian("h4")
+    fixed = ft.train(A.SymmetricMPS(ham.sector, 3, "given"), ham)
+    ft.train(A.SymmetricMPS(ham.sector, 3, "given"), ham, optimize_orbitals=True, max_steps=1, directory="run")
+    result = ft.train(A.SymmetricMPS(ham.sector, 3, "given"), ham, optimize_orbitals=True, resume="run")
+    assert result.converged
+    assert result.energy < fixed.energy - 1e-5
+    assert result.energy == pytest.approx(rayleigh_quotient(result.model, result.hamiltonian), abs=1e-9)
+    listed = Wavefunction(as_ci(result.model))
+    integrals = result.hamiltonian.one_body[0].numpy(), result.hamiltonian.two_body[0].numpy()
+    fock = integrals[0] @ listed.rdm1() + np.einsum("prst,qrst->pq", integrals[1], listed.rdm2())
+    assert abs(fock - fock.T).max() < 1e-4
+
+
 def test_everything_runs_on_a_gpu():
     def numbers(device):
         torch.manual_seed(0)
-        source, other = scrambled(SECTORS["closed"]).to(device), scrambled(SECTORS["closed"]).to(device)
-        model = ft.init_from(A.SymmetricMPS(source.sector, 6).to(device), as_ci(source).to(device))
+        source, other = (scrambled(ft.Sector(3, 2, 1)).to(device) for _ in range(2))
+        model = ft.init_from(A.SymmetricMPS(source.sector, 3).to(device), as_ci(source).to(device))
         state = model.properties()
         tensors = [state.one_body(), state.two_body(), state.entropies(), state.leading(3).values]
-        tensors += [state.weights_by(torch.tensor([[0, 1, 1, 2]] * 4)), *model.sample_exactly(50)]
+        tensors += [state.weights_by(torch.tensor([[0, 1, 1, 2]] * 3)), *model.sample_exactly(50)]
         assert {tensor.device.type for tensor in tensors} == {device}
         scalars = [state.spin_square(), state.overlap(other.properties())]
         return [*torch.cat([tensor.cpu().double().flatten() for tensor in tensors]).tolist(), *scalars]

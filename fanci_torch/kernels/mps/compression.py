@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fanci_torch.kernels.fiedler import fiedler
 from fanci_torch.kernels.mps.charges import plus, runs
 from fanci_torch.kernels.mps.layout import Layout
 from fanci_torch.kernels.mps.split import kept_counts, svd
@@ -60,6 +61,16 @@ def from_determinants(
             held[charge] = suffixes, matrix @ basis.mH
     ((_, norm),) = held.values()
     return BlockState(Layout(chain.order, sites, bonds), [*tensors[:-1], tensors[-1] * norm])
+
+
+def correlation_order(occ: Tensor, values: Tensor) -> tuple[int, ...]:
+    """Fiedler's order for the mutual information of the orbitals' occupations, among the weightiest determinants."""
+    weights, top = values.abs().square().double().topk(min(len(values), _ROWS_AT_ONCE // 4))
+    alpha, beta = occ.to(values.device)[top].long().chunk(2, dim=1)
+    is_state = ((alpha + 2 * beta)[:, :, None] == torch.arange(4, device=values.device)).flatten(1).double()
+    joint = (is_state.T * (weights / weights.sum())) @ is_state
+    pairs = torch.special.entr(joint).view(-1, 4, alpha.shape[1], 4).sum((1, 3))
+    return tuple(fiedler((pairs.diagonal()[:, None] + pairs.diagonal() - pairs).clamp(min=1e-12)))
 
 
 def _numbered_suffixes(states: Tensor) -> tuple[list[Tensor], Tensor]:

@@ -14,7 +14,7 @@ from fanci_torch.kernels.mps.prefixes import Branching, Prefixes, branchings
 from fanci_torch.kernels.mps.state import BlockState
 
 # The attempts at a proof: how many sites the bounds look ahead, and the fewest prefixes that the search may hold.
-_ATTEMPTS = [(0, 2**9), (0, 2**13), (2, 2**16)]
+_ATTEMPTS = [(0, 2**9), (0, 2**13), (1, 2**15)]
 # Weights that differ by less than the first share are equal, and one below the second share of the largest is 0.
 _ROUNDING, _NOISE = 1e-9, 1e-22
 _ROWS_AT_ONCE = 2**11

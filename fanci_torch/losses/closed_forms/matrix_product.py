@@ -7,6 +7,7 @@ from torch import Tensor
 
 from fanci_torch.evaluation.amplitudes import overlaps
 from fanci_torch.evaluation.matrix_product import MatrixProduct, as_block_state
+from fanci_torch.evaluation.matrix_product_properties import MatrixProductProperties
 from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import device_of, model_dtype
 from fanci_torch.integrals.integrals import Integrals
@@ -20,9 +21,11 @@ from fanci_torch.kernels.mps.strings import Operator
 from fanci_torch.kernels.mps.sweeps import count_elements
 from fanci_torch.losses.base import Evaluation, Loss, Objective, Problem
 from fanci_torch.losses.closed_forms.determinant import count_determinants
+from fanci_torch.losses.response import HasDensity
 from fanci_torch.losses.states import as_model, matching
 from fanci_torch.losses.variational import Energy, warn_of_overlap
 from fanci_torch.memory import require_memory
+from fanci_torch.orbitals.density import Density
 from fanci_torch.orbitals.spin import excess_spin
 
 # The cutoffs of the MPO. Every energy is taken with the first. A state that is found with the second errs in its
@@ -39,7 +42,7 @@ def contracted_mps_energy(loss: Loss, problem: Problem) -> Objective | None:
     return MatrixProductEnergy(problem, cast(Energy, loss))
 
 
-class MatrixProductEnergy(Objective):
+class MatrixProductEnergy(HasDensity):
     """It is evaluated in double precision, whatever the model's is."""
 
     def __init__(self, problem: Problem, loss: Energy) -> None:
@@ -117,6 +120,10 @@ class MatrixProductEnergy(Objective):
         value = self.value(self.model.block_state())
         # (H - E)ψ is no MPS of these bonds, so optimizers go by the gradient.
         return Evaluation(value, value.detach(), self.like.real.new_zeros(0))
+
+    def density(self) -> Density:
+        properties = MatrixProductProperties(self.model.block_state())
+        return Density.of_blocks(properties.one_body(), properties.two_body())
 
     @torch.no_grad()
     def penalty(self) -> float:
