@@ -33,6 +33,7 @@ class Blocked:
     def __init__(self, irreps: dict[str, Tensor], device: torch.device) -> None:
         self._irreps, self._device = irreps, device
         self._n_irreps = 2 ** int(torch.cat(list(irreps.values())).max()).bit_length()
+        self._sizes = {kind: len(own) for kind, own in irreps.items()}
         self._plans: dict[str, list[_Matrix] | None] = {}
 
     def add(self, total: Tensor | None, equation: str, left: Tensor, right: Tensor, weight: float) -> Tensor:
@@ -49,7 +50,7 @@ class Blocked:
         return total
 
     def _size(self, letter: str) -> int:
-        return len(self._irreps[kind_of(letter)])
+        return self._sizes[kind_of(letter)]
 
     def _plan(self, equation: str) -> list[_Matrix] | None:
         left, right, output = equation.replace("->", ",").split(",")

@@ -80,7 +80,7 @@ class ClosedShell:
     def _lowered(self, h: _Operator, u: Tensor) -> Tensor:
         """What the doubles give to the singles. The largest block of H enters bare."""
         o, _, v, _ = u.shape
-        own = torch.bmm(u.view(o, o, v * v), self._integrals("oVvV").view(o, v, v * v).mT).sum(0)
+        own = torch.bmm(self._integrals("oVvV").view(o, v, v * v), u.view(o, o, v * v).mT).sum(0).T
         return own - torch.einsum("klac,klic->ia", u, h("oOoV")) + (u @ h("ov")[:, :, None]).sum((1, 3))
 
     def _rings(self, h: _Operator) -> tuple[list[Tensor], list[Tensor]]:

@@ -35,14 +35,15 @@ class Ladder:
         self._irreps = _pairs_by_irrep(integrals, holes)
         self._matrices = list(self._slabs()) if is_kept and self._irreps else None
         size, n_second = len(self._orbitals[0]), integrals.sizes[holes[1]]
-        self._shapes = [(len(ij.first), len(qs.first)) for ij, qs in self._irreps]
+        # With the few pairs ij as its columns, a product is twice as fast as its transpose.
+        self._shapes = [(len(qs.first), len(ij.first)) for ij, qs in self._irreps]
         direct, swapped, weights = [], [], []
         for (i, j), (q, s) in self._irreps:
-            rows = (i * n_second + j)[:, None] * size**2
-            direct.append((rows + (q * size + s)).flatten())
-            swapped.append((rows + (s * size + q)).flatten())
+            offsets = (i * n_second + j) * size**2
+            direct.append((offsets + (q * size + s)[:, None]).flatten())
+            swapped.append((offsets + (s * size + q)[:, None]).flatten())
             # A pair of one orbital is met twice.
-            weights.append(((1 - (i == j) / 2)[:, None] * (1 - (q == s) / 2)).flatten())
+            weights.append(((1 - (i == j) / 2) * (1 - (q == s) / 2)[:, None]).flatten())
         nothing = self._orbitals[0][:0]
         self._direct = torch.cat([nothing, *direct]).to(integrals.device)
         if self._parities:
@@ -70,10 +71,10 @@ class Ladder:
         parts = halves.split([rows * columns for rows, columns in self._shapes], dim=1)
         parts = tuple(part.unflatten(1, shape) for part, shape in zip(parts, self._shapes, strict=True))
         slabs = [
-            [part @ matrix.mT for part, matrix in zip(parts, matrices, strict=True)]
+            [matrix @ part for part, matrix in zip(parts, matrices, strict=True)]
             for matrices in self._matrices or self._slabs()
         ]
-        halves = torch.cat([torch.cat(pieces, dim=2).flatten(1) for pieces in zip(*slabs, strict=True)], dim=1)
+        halves = torch.cat([torch.cat(pieces, dim=1).flatten(1) for pieces in zip(*slabs, strict=True)], dim=1)
         result = torch.zeros_like(flat)
         if not self._parities:
             return result.scatter_(0, self._direct, halves[0]).view(pairs.shape)
