@@ -27,7 +27,7 @@ def _heat_bath(*thresholds: float, is_slow: bool = False) -> Side:
 
 
 _WHOLE_PROCESS = ours.process("-m", "fanci_torch", *_COMMAND.split(), "ansatz=fci", "space.size=100000")
-_BACKFLOW = ours.preset(*_COMMAND.split(), "ansatz=backflow", "space.size=60000", "trainer.max_seconds=840")
+_BACKFLOW = ours.preset(*_COMMAND.split(), "ansatz=backflow", "space.size=60000", "trainer.max_seconds=300")
 SELECTED = {
     "selected_n2_command": Case(System([], ""), [Side("fanci", _WHOLE_PROCESS, is_slow=True)]),
     "selected_n2": Case(_N2_VALENCE, [_ci(60_000, is_slow=False), _heat_bath(3e-3, 1e-3, 5e-4, 3e-4, is_slow=True)]),
