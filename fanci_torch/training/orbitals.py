@@ -35,6 +35,7 @@ _KICK, _FIRST_RADIUS, _LARGEST_RADIUS = 0.05, 0.5, 1.5
 _NOISE = 1e-10
 # For an optimizer that polishes: the share of the orbital gradient that it may leave, and the least useful gain.
 _POLISHED, _WORTHWHILE = 1e-2, 1e-4
+_STEPS_IN_ONE_FORM = 3
 _PROBES, _PROBE_LENGTH = 6, 2e-3
 # Pairs get a second descent if they have no more orbitals than this, or if the first left theirs less localised.
 _FEW_ORBITALS, _LOCALISED = 12, 0.9
@@ -134,7 +135,7 @@ class _Stepper(CarriesOn):
         self._settings, self._course, self.objective = settings, settings.course, settings.course.objective
         self._rotations = Rotations(self.objective.problem.ham, keep_reference=_projects_singles(self.objective))
         self._model = QuadraticModel()
-        self._radius, self._kick = _FIRST_RADIUS, settings.kick
+        self._radius, self._kick, self._steps_in_form = _FIRST_RADIUS, settings.kick, 0
         # The rotation and the parameters at the start, while a second descent from there is still to come.
         self._origin: list[Any] | None = None
         if self.objective.is_least_squares:
@@ -162,6 +163,9 @@ class _Stepper(CarriesOn):
                 elif agreement > 0.7:
                     self._radius = min(_LARGEST_RADIUS, max(self._radius, 2 * length))
                 self._go_to(trial)
+                self._steps_in_form += 1
+                if self._steps_in_form >= _STEPS_IN_ONE_FORM:
+                    self._solve_afresh()
                 return True
             self._radius = min(length, self._radius) / 3
         # A model that is trained a few steps at a time may still gain with the orbitals at rest.
@@ -182,7 +186,9 @@ class _Stepper(CarriesOn):
         kick = torch.randn(len(self._rotations), dtype=torch.float64, device=CPU)
         # The same angle for each orbital, however many others it mixes with.
         kick *= self._kick * (self.objective.problem.ham.sector.n_orbitals / max(1, len(kick))) ** 0.5
-        point = self._solved(self._rotated(kick) if self._kick else self.objective, afresh=True)
+        point = self._solved(
+            self._rotated(kick) if self._kick else self.objective, self._settings.inner.default_max_steps
+        )
         if point is None:
             self.failure = "the model's equations have no solution near the starting orbitals"
             take_layout(model, layout)
@@ -198,10 +204,10 @@ class _Stepper(CarriesOn):
 
     def _solve_afresh(self) -> bool:
         """The form that the model took in earlier orbitals, such as the blocks of an MPS, may not suit these."""
-        here = self._here
-        if here is None or not self._settings.inner.polishing():
+        here, inner, self._steps_in_form = self._here, self._settings.inner, 0
+        if here is None or not inner.polishing():
             return False
-        again = self._solved(here.objective, afresh=True)
+        again = self._solved(here.objective, inner.steps_per_rotation)
         has_gained = again is not None and again.energy < here.energy - _WORTHWHILE / 10
         self._go_to(again if again and has_gained else here)
         return has_gained
@@ -294,11 +300,11 @@ class _Stepper(CarriesOn):
             self._model.learn(angles, trial.gradient - here.gradient, (here.hessian + trial.hessian) / 2)
         return trial
 
-    def _solved(self, objective: Objective, afresh: bool = False) -> _Point | None:
+    def _solved(self, objective: Objective, steps_afresh: int = 0) -> _Point | None:
         """None if the equations have no solution here. An energy is a bound even before it has converged."""
         inner, is_exact = self._settings.inner, _is_solved_exactly(objective)
-        if afresh and inner.polishing():
-            solve(objective, inner, Stopping.for_objective(objective, inner.default_max_steps))
+        if steps_afresh and inner.polishing():
+            solve(objective, inner, Stopping.for_objective(objective, steps_afresh))
         inner = inner.polishing() or inner
         max_steps = 200 if is_exact or objective.is_least_squares else inner.steps_per_rotation
         tolerance = 1e-9 if objective.has_root else 1e-7
@@ -331,10 +337,10 @@ class _Stepper(CarriesOn):
     def state(self) -> dict[str, Any]:
         here = self._here and [list(self._here.report), self._here.is_solved]
         memory = {"radius": self._radius, "kick": self._kick, "secants": self._model.secants}
-        return memory | {"here": here, "origin": self._origin}
+        return memory | {"here": here, "origin": self._origin, "steps_in_form": self._steps_in_form}
 
     def restore(self, state: dict[str, Any], device: torch.device) -> None:
         self._radius, self._kick, self._model.secants = state["radius"], state["kick"], state["secants"]
-        self._origin = state.get("origin")
+        self._origin, self._steps_in_form = state.get("origin"), state.get("steps_in_form", 0)
         if state["here"]:
             self._go_to(self._point(self.objective, Report(*state["here"][0]), state["here"][1]))
