@@ -7,6 +7,7 @@ from typing import Any
 import fanci_torch as ft
 from benchmarks import ours, peers, rbm
 from benchmarks.coupled_cluster import CONTRACTED
+from benchmarks.mps_analysis import MPS_ANALYSIS
 from benchmarks.ours import preset, trained
 from benchmarks.selected import LI2O, SELECTED
 from benchmarks.system import Case, Side, System, hydrogen, water
@@ -113,6 +114,7 @@ ON_OUR_OWN = {
     "ap1rog_n2_tz": Case(_N2["cc-pvtz"], _AP1ROG[:1]),
     "growth_mps": _selected_growth(A.MPS, optimizer=ft.optim.LBFGS(iterations=5)),
     "growth_backflow": _selected_growth(A.Backflow),
+    **MPS_ANALYSIS,
 }
 NETWORKS = {
     "backflow_c2": _network(_C2, "system=c2", 25, ["backflow", "compact"], _FCI),
