@@ -51,9 +51,9 @@ def test_a_pair_in_more_than_64_orbitals():
 
 TOO_LARGE = """
 import fanci_torch as ft
-for n, name in [(30, "fci"), (30, "backflow"), (60, "ccsdt"), (32, "doci"), (16, "fci")]:
+for n, name in [(30, "fci"), (30, "backflow space=full"), (60, "ccsdt"), (32, "doci"), (16, "fci")]:
     try:
-        ft.run(["system=h_chain", "system.basis=sto-3g", "trainer.progress=false", f"system.n={n}", f"ansatz={name}"])
+        ft.run(f"system=h_chain system.basis=sto-3g trainer.progress=false system.n={n} ansatz={name}".split())
     except ft.FanciError as error:
         print(repr(str(error)))
 """
