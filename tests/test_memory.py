@@ -139,7 +139,7 @@ def test_a_sample_counts_the_columns_and_elements_of_a_block():
     rows = forecast.members(space, ham.sector)
     columns, matrix = connected_matrix(ham, rows, ft.spaces.Full(), GB)
     census = forecast._census(ham, rows, space, ft.spaces.Full())
-    assert census.count == pytest.approx(len(columns), rel=0.2)
+    assert census.n_determinants == pytest.approx(len(columns), rel=0.2)
     assert census.n_elements == pytest.approx(len(matrix.values()), rel=0.1)
 
 

@@ -64,7 +64,8 @@ class SymmetricMPS(
         dims = [min(self.bond_dim, int(ranks.sum())) for ranks in full_ranks(sites, int(path.bonds[-1][0]))]
         n_bytes = 32 * sum(left * right for left, right in itertools.pairwise(dims))
         require_memory(n_bytes, f"An MPS with bond_dim={bond_dim}", "Lower ansatz.bond_dim.")
-        self.layout, self._tables = around(path, self.bond_dim), None
+        self.layout = around(path, self.bond_dim)
+        self._tables: Tables | None = None
         tensors = [_start(self.layout, path, site, state, noise) for site, state in enumerate(states)]
         tensors[0] *= self.layout.site_states(sector.reference[None].bool())[1]
         self.tensors = nn.ParameterList(tensors)

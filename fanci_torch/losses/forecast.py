@@ -37,7 +37,7 @@ class Consumer(Protocol):
 class _Census(NamedTuple):
     """The determinants that the model is evaluated on: how many, and some (n, 2K) drawn evenly from them."""
 
-    count: int
+    n_determinants: int
     sample: Tensor
     # Of a block that leads out of its space. Within a space H may not be stored at all.
     n_elements: int = 0
@@ -78,7 +78,7 @@ def require_room(model: Model, ham: Integrals, space: Space, support: Space | No
     plan_bytes = (
         least_plan_bytes(model, planned) * len(inside) // len(planned) // len(census.sample) if len(inside) else 0
     )
-    require_together(needs(census.count, census.n_elements, plan_bytes), device)
+    require_together(needs(census.n_determinants, census.n_elements, plan_bytes), device)
 
 
 def _drawn_from(sector: Sector) -> Tensor:

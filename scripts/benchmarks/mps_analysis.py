@@ -1,17 +1,19 @@
 """What is asked of a long MPS once it is solved. The cost follows its blocks, so a random one serves."""
 
 from collections.abc import Callable
+from typing import cast
 
 import fanci_torch as ft
 from benchmarks.system import Answer, Case, Side, System, Timed
 from fanci_torch.analysis import Wavefunction
+from fanci_torch.protocols import SamplesExactly
 
 _QUESTIONS: dict[str, Callable[[Wavefunction], object]] = {
     "rdm1": Wavefunction.rdm1s,
     "rdm2": Wavefunction.rdm2s,
     "mutual information": Wavefunction.mutual_information,
     "leading determinants": Wavefunction.leading_determinants,
-    "4096 samples": lambda state: state.model.sample_exactly(4096),
+    "4096 samples": lambda state: cast(SamplesExactly, state.model).sample_exactly(4096),
 }
 
 

@@ -15,7 +15,7 @@ from fanci_torch.kernels.mps.layout import Layout
 class _Site(NamedTuple):
     # (D, 4 w): for each state of the bond and of the site, where the elements of its block lie among the packed ones.
     # The blocks are padded to the widest, w, by the index of a zero that is put last.
-    index: Tensor
+    places: Tensor
     # The sizes of the blocks of the bond before, and for each (4,) the block that a state of the site leads to, or -1.
     sizes: list[int]
     leads_to: Tensor
@@ -71,10 +71,10 @@ class _Half:
         """(n, w): each row's product, within its block."""
         vectors = one
         for site, (counts, children), packed in zip(self._sites, self._steps, elements, strict=True):
-            blocks = torch.cat([packed, packed.new_zeros(1)])[site.index].split(site.sizes)
+            blocks = torch.cat([packed, packed.new_zeros(1)])[site.places].split(site.sizes)
             pairs = enumerate(zip(vectors.split(counts), blocks, strict=False))
             products = [rows[:, : len(block)] @ block for k, (rows, block) in pairs if counts[k] or not k]
-            vectors = torch.cat(products).view(-1, site.index.shape[1] // 4).index_select(0, children)
+            vectors = torch.cat(products).view(-1, site.places.shape[1] // 4).index_select(0, children)
         return torch.cat([vectors, vectors.new_zeros(1, vectors.shape[1])])[self._last]
 
 

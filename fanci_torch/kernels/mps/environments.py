@@ -99,7 +99,8 @@ def enlarged(before: Environment, mpo: MPO, site: int, charges: np.ndarray, want
 def _origins(old: _Packing, new: _Packing, rows: np.ndarray, n_rows: int, starts: np.ndarray) -> np.ndarray:
     """For each element of `new`, its row in its shift's stack. `starts` (shifts, 4, 4) is 0 where there is none."""
     n_blocks, count = len(new.sizes), int(new.edges[-1])
-    block, place = np.full(n_rows, n_blocks), np.zeros(n_rows, dtype=np.int64)
+    block: np.ndarray = np.full(n_rows, n_blocks)
+    place: np.ndarray = np.zeros(n_rows, dtype=np.int64)
     block[rows] = np.repeat(np.arange(n_blocks), new.sizes)
     place[rows] = np.arange(len(rows)) - new.starts[block[rows]]
     block, place, size = block.reshape(-1, 4), place.reshape(-1, 4), np.append(new.sizes, 0)[block].reshape(-1, 4)

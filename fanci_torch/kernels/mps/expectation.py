@@ -37,7 +37,8 @@ def expectation(mpo: MPO, state: BlockState) -> Tensor:
 
 def differentiable_expectation(mpo: MPO, state: BlockState) -> Tensor:
     """The same, with exact first derivatives: that by A_k* is H among the other sites' states, times A_k."""
-    layout, like, products = state.layout, state.tensors[0], []
+    layout, like = state.layout, state.tensors[0]
+    products: list[Tensor] = []
 
     def multiply(site: int, left: Environment) -> None:
         effective = Effective(left, rights.pop(), layout.row_charges(site), layout.bonds[site + 1])

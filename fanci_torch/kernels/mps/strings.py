@@ -130,5 +130,5 @@ def _antisymmetrised(two_body: TwoBody, orbitals: Sequence[int]) -> np.ndarray:
         else:
             block = two_body(own + other, rest[:1], rest, rest, rest)[0].transpose(0, 1)
         direct[own, :, other, :, own, :, other] = block.numpy()
-    direct = direct.reshape(2, 2 * size, 2 * size, 2 * size)
-    return direct - direct.swapaxes(2, 3)
+    by_modes = direct.reshape(2, 2 * size, 2 * size, 2 * size)
+    return by_modes - by_modes.swapaxes(2, 3)
