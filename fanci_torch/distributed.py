@@ -46,7 +46,8 @@ def agree(tensor: Tensor) -> Tensor:
     """Overwrite `tensor` with that of rank 0."""
     if world_size() > 1:
         shared = tensor.contiguous()
-        dist.broadcast(shared, 0)
+        # torch 2.6 broadcasts no complex numbers.
+        dist.broadcast(torch.view_as_real(shared) if shared.is_complex() else shared, 0)
         tensor.copy_(shared)
     return tensor
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from fanci_torch.evaluation.parameters import gradients_of
+
 
 class Factored(NamedTuple):
     """∂f_m/∂W = Σ_t gradients[m, t] ⊗ inputs[m, t], where t runs over the layer's uses for one determinant."""
@@ -60,7 +62,7 @@ def layer_factors(layers: Sequence[nn.Linear], function: Callable[[], Tensor]) -
     calls = [call for call in calls if call[1].ndim > 1 and len(call[1]) == len(values)]
     if not calls or not total.requires_grad:
         return {}
-    gradients = torch.autograd.grad(total, [call[2] for call in calls], allow_unused=True, materialize_grads=True)
+    gradients = gradients_of(total, [call[2] for call in calls])
     found: dict[nn.Linear, Factored] = {}
     for (layer, inputs, _), gradient in zip(calls, gradients, strict=True):
         sides = [side[:, None].flatten(1, -2) for side in (gradient.conj(), inputs)]

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from fanci_torch.evaluation.factored import Factored, Jacobian, dense, layer_factors, map_rows
 from fanci_torch.evaluation.model import Model
-from fanci_torch.evaluation.parameters import as_real
+from fanci_torch.evaluation.parameters import as_real, gradients_of
 from fanci_torch.evaluation.protocols import HasJacobian, evaluate_plan
 
 _PROBE_ROWS = 8
@@ -51,7 +51,7 @@ def _linear_layers(evaluation: nn.Module, rows: Tensor) -> Jacobian:
         if values.is_complex() or not blocks:
             return {}
         weights = torch.linspace(1, 2, len(probe), dtype=values.dtype, device=values.device)
-        expected = torch.autograd.grad(weights @ values, list(blocks), allow_unused=True, materialize_grads=True)
+        expected = gradients_of(weights @ values, list(blocks))
     found = [weights @ dense(map_rows(lambda side: side[:_PROBE_ROWS], block)) for block in blocks.values()]
     errors = torch.stack([(own - other.flatten()).norm() for own, other in zip(found, expected, strict=True)])
     is_right = errors.max() <= torch.finfo(errors.dtype).eps ** 0.5 * torch.stack([own.norm() for own in found]).max()
@@ -138,7 +138,7 @@ def _row_by_row(function: Callable[[Tensor], Tensor], rows: Tensor, parameters: 
     def gradient(value: Tensor) -> tuple[Tensor, ...]:
         if not value.requires_grad:
             return tuple(torch.zeros_like(parameter) for parameter in parameters)
-        return torch.autograd.grad(value, parameters, allow_unused=True, materialize_grads=True)
+        return gradients_of(value, parameters)
 
     return [torch.stack(column) for column in zip(*(gradient(function(row)) for row in rows), strict=True)]
 

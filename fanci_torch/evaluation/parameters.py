@@ -1,7 +1,7 @@
 """A model's parameters as one vector of real numbers, and changes of their precision."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -59,10 +59,13 @@ class RealParameters:
             target.copy_(part.view(target.shape))
 
     def gradient(self, value: Tensor, keep_graph: bool = False) -> Tensor:
-        gradients = torch.autograd.grad(
-            value, self.tensors, retain_graph=keep_graph, allow_unused=True, materialize_grads=True
-        )
-        return self.select(_flatten(gradients))
+        return self.select(_flatten(gradients_of(value, self.tensors, keep_graph)))
+
+
+def gradients_of(value: Tensor, inputs: Sequence[Tensor], keep_graph: bool = False) -> tuple[Tensor, ...]:
+    """Zeros for an input that is unused. Those of `materialize_grads` require a gradient themselves in torch 2.6."""
+    found = torch.autograd.grad(value, inputs, retain_graph=keep_graph, allow_unused=True)
+    return tuple(torch.zeros_like(tensor) if own is None else own for own, tensor in zip(found, inputs, strict=True))
 
 
 def _flatten(tensors: Iterable[Tensor]) -> Tensor:

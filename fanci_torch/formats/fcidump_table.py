@@ -4,6 +4,8 @@ The text is read in pieces. Each goes to the fastest of three parsers that under
 line at fault.
 """
 
+import warnings
+
 import numpy as np
 
 from fanci_torch.errors import InputError
@@ -45,8 +47,10 @@ def _parse_with_numpy(piece: bytes) -> Table | None:
         return None
     try:
         lines = piece.translate(_USUAL_SPELLING).decode().split("\n")
-        table = np.loadtxt(lines, [("value", float), ("indices", np.int32, 4)], ndmin=1, comments=None)
-    except ValueError:
+        # Older versions of NumPy only warn, and read the index 1.5 as 1.
+        with warnings.catch_warnings(action="error", category=DeprecationWarning):
+            table = np.loadtxt(lines, [("value", float), ("indices", np.int32, 4)], ndmin=1, comments=None)
+    except (ValueError, DeprecationWarning):
         return None
     return table["value"], table["indices"].T
 

@@ -53,6 +53,9 @@ def from_bands(bands: Sequence[Band], n_columns: int, add_transpose: bool) -> Te
     by_columns = scipy.sparse.vstack(pieces, format="csr").tocsc()
     matrix = by_columns.tocsr() + by_columns.T if add_transpose else by_columns.tocsr()
     row_starts, columns, values = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
+    if not matrix.nnz:
+        # An empty array has the stride 0, which torch 2.6 does not allow here.
+        columns, values = columns.new_empty(0), values.new_empty(0)
     return _compressed(row_starts, columns, values, matrix.shape)
 
 

@@ -30,15 +30,17 @@ def fci_energy(ham):
 
 
 @pytest.mark.parametrize("molpro_labels", [False, True])
-@pytest.mark.parametrize("name", ["h2o", "oh", "n2_stretched"])
-def test_a_file_from_pyscf(name, molpro_labels):
-    mf = mean_field(name)
+@pytest.mark.parametrize(("name", "subgroup"), [("h2o", "C2v"), ("oh", "C2v"), ("n2_stretched", "D2h")])
+def test_a_file_from_pyscf(name, subgroup, molpro_labels):
+    # Molpro has no labels for the linear groups, and PySCF 2.8 does not go down to a subgroup by itself.
+    symmetry = subgroup if molpro_labels else True
+    mf, expected = mean_field(name, symmetry=symmetry), hamiltonian(name, symmetry=symmetry)
     fcidump.from_scf(mf, "FCIDUMP", molpro_orbsym=molpro_labels)
     ham = ft.Hamiltonian.from_fcidump("FCIDUMP")
     assert ham.sector.irreps is not None
-    assert ham.sector.reference.equal(hamiltonian(name).sector.reference)
+    assert ham.sector.reference.equal(expected.sector.reference)
     assert ham.reference_energy == pytest.approx(mf.e_tot, abs=1e-9)
-    assert fci_energy(ham) == pytest.approx(fci_energy(hamiltonian(name)), abs=1e-9)
+    assert fci_energy(ham) == pytest.approx(fci_energy(expected), abs=1e-9)
 
 
 def test_the_reference_is_found_among_shuffled_orbitals():

@@ -23,7 +23,7 @@ def water(**options):
 
 
 def kohn_sham(method=dft.RKS, **options):
-    mf = method(water(**options), xc="b3lyp")
+    mf = method(water(**options), xc="pbe0")
     mf.grids.level = 0
     return mf
 

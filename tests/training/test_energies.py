@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from pyscf import cc, ci, fci
-from pyscf.cc import rccsdt
 
 import fanci_torch as ft
 from cases import MODELS, chain, exact, hamiltonian, mean_field
@@ -42,6 +41,7 @@ def test_ccsd(name, basis):
 
 @pytest.mark.parametrize("name", CLOSED_SHELLS)
 def test_ccsdt(name):
+    rccsdt = pytest.importorskip("pyscf.cc.rccsdt")
     assert energy("ccsdt", hamiltonian(name)) == oracle(rccsdt.RCCSDT(mean_field(name)).run(**TIGHT))
 
 

@@ -10,6 +10,7 @@ from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import smaller_job
 from fanci_torch.determinants.string_spaces import Excitation
 from fanci_torch.errors import TooLargeError
+from fanci_torch.evaluation.parameters import gradients_of
 from fanci_torch.integrals.integrals import Integrals
 from fanci_torch.kernels.contractions.excitations import HIGHEST_RANK
 from fanci_torch.kernels.contractions.integrals import IntegralBlocks
@@ -126,7 +127,7 @@ def _derivatives(
     offset = energy.new_zeros(()).real.requires_grad_()
     value = lagrangian(energy.real + offset, residual)
     inputs = [offset, fock, *(block for block, _, _ in fetched)]
-    weight, by_fock, *by_blocks = torch.autograd.grad(value, inputs, allow_unused=True, materialize_grads=True)
+    weight, by_fock, *by_blocks = gradients_of(value, inputs)
     del blocks, energy, residual, value, inputs
 
     pairs = [by_fock.new_zeros((size,) * 4) for _ in SPINS if by_two_body]
