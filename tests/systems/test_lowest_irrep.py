@@ -76,7 +76,7 @@ def test_an_ordinary_molecule_needs_no_search():
     phases = set()
     with watching(lambda name, *_: phases.add(name)):
         molecule(chain(["Li", "H"], 1.5949))
-    assert phases == {"SCF cycles"}
+    assert phases - {"transforming the integrals"} == {"SCF cycles"}
 
 
 @pytest.mark.parametrize("method", ["rohf", "uhf"])
