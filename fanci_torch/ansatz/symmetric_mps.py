@@ -52,6 +52,8 @@ class SymmetricMPS(
             It changes neither the meaning of `occ` nor any sign.
     """
 
+    _tables: Tables | None
+
     def __init__(
         self, sector: Sector, bond_dim: int = 64, order: str | Sequence[int] = "auto", noise: float = 0.05
     ) -> None:
