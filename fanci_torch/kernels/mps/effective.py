@@ -1,5 +1,7 @@
 """H among the products of the states on the two sides of a bond, and its lowest eigenvector."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +13,7 @@ from fanci_torch.kernels.mps.environments import Environment
 
 # No denominator of the preconditioner is less, in hartree.
 _LEAST_GAP = 0.1
+_LARGE_BLOCK = 400
 
 
 class Effective:
@@ -33,26 +36,27 @@ class Effective:
         )
         self._input, self._output = like.new_empty(2, len(index))
         self._inputs, self._outputs = self.blocks(self._input), self.blocks(self._output)
-        self._level = [{q: block for q, _, block in side.blocks(0) if q in spans} for side in (left, right)]
-        pairs = []
+        self._sides = left, right._replace(values={0: right.values[0]})
+        steps = []
         for shift in [shift for shift in left.values if shift in right.values]:
-            lefts = {ket: block for _, ket, block in left.blocks(shift)}
-            for bra, ket, block in right.blocks(shift):
-                if ket in lefts:
+            lefts, rights = left.values[shift], right.values.pop(shift) if consume else right.values[shift]
+            w, blocks = lefts.shape[1], left.packing.blocks[shift]
+            for ket, (bra, new_width, width, first) in right.packing.blocks[shift].items():
+                if ket in blocks:
+                    _, new_height, height, start = blocks[ket]
                     # As (j, w j'), so that neither product needs its operands reordered.
-                    turned = block.flatten(1).T.contiguous().view(block.shape[1], -1)
-                    pairs.append((bra, ket, lefts[ket].flatten(1), turned))
-            if consume:
-                del right.values[shift]
-        sizes = [left_block.shape[1] * self._shapes[bra][1] for bra, _, left_block, _ in pairs]
-        space, self._products = like.new_empty(max(sizes)), []
-        for (bra, ket, left_block, right_block), size in zip(pairs, sizes, strict=True):
-            half = space[:size]
-            views = half.view(self._shapes[ket][0], -1), half.view(-1, self._shapes[bra][1])
-            self._products.append((self._inputs[ket], right_block, *views, left_block, self._outputs[bra]))
+                    turned = rights.as_strided((width * w, new_width), (1, width * w), first * w).contiguous()
+                    block = lefts.as_strided((new_height, height * w), (height * w, 1), start * w)
+                    steps.append((ket, turned.view(width, -1), (height, w, new_width), block, bra))
+        space = like.new_empty(max(math.prod(shape) for _, _, shape, _, _ in steps))
+        view = functools.cache(lambda height, width: space.as_strided((height, width), (width, 1)))
+        self._products = [
+            (self._inputs[ket], turned, view(i, w * j), view(i * w, j), block, self._outputs[bra])
+            for ket, turned, (i, w, j), block, bra in steps
+        ]
 
     def blocks(self, vector: Tensor) -> dict[int, Tensor]:
-        parts = vector.split([height * width for height, width in self._shapes.values()])
+        parts = vector.split_with_sizes([height * width for height, width in self._shapes.values()])
         return {q: part.view(shape) for (q, shape), part in zip(self._shapes.items(), parts, strict=True)}
 
     def vector(self, matrix: Tensor) -> Tensor:
@@ -70,27 +74,34 @@ class Effective:
         return self._output * self._allowed
 
     def preconditioner(self, vector: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-        """(r, E) → (H' - E)⁻¹ r. In each block of H', either side feels the mean field of the other in `vector`."""
-        bases, levels = [], []
-        blocks = self.blocks(vector + torch.finfo(vector.dtype).eps * self._allowed.to(vector.dtype))
-        for q, block in blocks.items():
+        """(r, E) → (H' - E)⁻¹ r, where H' is the diagonal of H.
+
+        In a large block of H', each side instead feels the mean field that the other has in `vector`.
+        """
+        left, right = self._sides
+        (heights, widths), bases = [side.diagonal() for side in self._sides], []
+        levels = self._input.new_empty(len(vector))
+        states = self.blocks(vector + torch.finfo(vector.dtype).eps * self._allowed.to(vector.dtype))
+        for (q, block), own in zip(states.items(), self.blocks(levels).values(), strict=True):
+            if block.numel() < _LARGE_BLOCK:
+                torch.mm(heights[left.packing.runs[q]], widths[right.packing.runs[q]].T, out=own)
+                continue
             block = block / torch.linalg.vector_norm(block).clamp(min=1e-30)
-            left, right = (side[q].flatten(0, 1) for side in self._level)
-            on_left, on_right = (block.conj() @ block.T).flatten() @ left, (block.mH @ block).flatten() @ right
-            left_levels, u = torch.linalg.eigh((left @ on_right).view(block.shape[0], -1))
-            right_levels, v = torch.linalg.eigh((right @ on_left).view(block.shape[1], -1))
-            levels.append((left_levels[:, None] + (right_levels - (on_left @ on_right).real)).flatten())
-            bases.append((self._inputs[q], self._outputs[q], u.mH, v.conj(), u, v.T))
-        diagonal = torch.cat(levels)
+            lefts, rights = left.level_block(q), right.level_block(q)
+            on_left, on_right = (block.conj() @ block.T).flatten() @ lefts, (block.mH @ block).flatten() @ rights
+            left_levels, u = torch.linalg.eigh((lefts @ on_right).view(block.shape[0], -1))
+            right_levels, v = torch.linalg.eigh((rights @ on_left).view(block.shape[1], -1))
+            own.copy_(left_levels[:, None] + (right_levels - on_left @ on_right))
+            bases.append((self._inputs[q], u, v))
 
         def solve(residual: Tensor, energy: Tensor) -> Tensor:
             self._input.copy_(residual)
-            for source, target, u_inverse, v_inverse, _, _ in bases:
-                torch.mm(u_inverse @ source, v_inverse, out=target)
-            torch.div(self._output, (diagonal - energy).clamp_(min=_LEAST_GAP), out=self._input)
-            for source, target, _, _, u, v in bases:
-                torch.mm(u @ source, v, out=target)
-            return self._output * self._allowed
+            for block, u, v in bases:
+                torch.mm(u.mH @ block, v.conj(), out=block)
+            self._input /= (levels.real - energy).clamp_(min=_LEAST_GAP)
+            for block, u, v in bases:
+                torch.mm(u @ block, v.T, out=block)
+            return self._input * self._allowed
 
         return solve
 

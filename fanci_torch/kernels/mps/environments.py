@@ -1,7 +1,8 @@
 """An MPO's channels as matrices among the states of a bond. All the channels of one shift share each product."""
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+import functools
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,18 +31,20 @@ class _Packing:
         self.shift_edges = self.edges[self._firsts]
         self.counts = dict(zip(self.shifts.tolist(), np.diff(self.shift_edges).tolist(), strict=True))
 
-    @cached_property
-    def blocks(self) -> dict[int, list[list[int]]]:
-        """For each shift: the bra's and the ket's charge, and the height and the width, of each block."""
-        columns = self.distinct[self.bras], self.distinct[self.kets], self.sizes[self.bras], self.sizes[self.kets]
-        rows, firsts = np.stack(columns, axis=1).tolist(), self._firsts.tolist()
-        return {shift: rows[firsts[k] : firsts[k + 1]] for k, shift in enumerate(self.counts)}
+    @functools.cached_property
+    def blocks(self) -> dict[int, dict[int, list[int]]]:
+        """By shift and by the ket's charge: the bra's charge, and the block's height, width and first element."""
+        firsts = self.edges[:-1] - self.shift_edges[self.numbers]
+        rows = np.stack([self.distinct[self.bras], self.sizes[self.bras], self.sizes[self.kets], firsts], 1).tolist()
+        kets, spans = self.distinct[self.kets].tolist(), itertools.pairwise(self._firsts.tolist())
+        pairs = zip(self.counts, spans, strict=True)
+        return {shift: dict(zip(kets[start:stop], rows[start:stop], strict=True)) for shift, (start, stop) in pairs}
 
-    def elements(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each element: the number of its shift, i' and i."""
+    def elements(self) -> tuple[np.ndarray, np.ndarray]:
+        """i' and i of each element."""
         block = np.repeat(np.arange(len(self.bras)), np.diff(self.edges))
         row, column = np.divmod(np.arange(len(block)) - self.edges[block], self.sizes[self.kets][block])
-        return self.numbers[block], self.starts[self.bras][block] + row, self.starts[self.kets][block] + column
+        return self.starts[self.bras][block] + row, self.starts[self.kets][block] + column
 
 
 class Environment(NamedTuple):
@@ -54,12 +57,17 @@ class Environment(NamedTuple):
     rows: np.ndarray
     values: dict[int, Tensor]
 
-    def blocks(self, shift: int) -> Iterator[tuple[int, int, Tensor]]:
-        """The bra's and the ket's charge, and the block (i', i, w)."""
-        values, blocks = self.values[shift], self.packing.blocks[shift]
-        parts = values.split([height * width for _, _, height, width in blocks])
-        for (bra, ket, height, width), part in zip(blocks, parts, strict=True):
-            yield bra, ket, part.view(height, width, -1)
+    def diagonal(self) -> Tensor:
+        """(states, channels): <i|O_w|i> for the channels of no shift."""
+        sizes, squares = self.packing.sizes, self.packing.sizes**2
+        block = np.repeat(np.arange(len(sizes)), sizes)
+        index = (squares.cumsum() - squares)[block] + (np.arange(len(block)) - self.packing.starts[block]) * (sizes[block] + 1)
+        return self.values[0][torch.as_tensor(index, device=self.values[0].device)]
+
+    def level_block(self, charge: int) -> Tensor:
+        """(i' i, channels): the block of that charge for the channels of no shift."""
+        _, height, width, first = self.packing.blocks[0][charge]
+        return self.values[0][first : first + height * width]
 
 
 def boundary(charges: np.ndarray, mpo: MPO, like: Tensor) -> Environment:
@@ -69,29 +77,30 @@ def boundary(charges: np.ndarray, mpo: MPO, like: Tensor) -> Environment:
 
 def enlarged(before: Environment, mpo: MPO, site: int, charges: np.ndarray, wanted: np.ndarray) -> Environment:
     """With `site` added, among the states (i, s). Those whose `charges` (4 D,) are not `wanted` are left out."""
-    charges, widths, like = charges & mpo.resolution, mpo.widths[site + 1], before.values[0]
+    charges, like = charges & mpo.resolution, before.values[0]
+    widths = {shift: len(own) for shift, own in mpo.weights[site + 1].items()}
     rows = np.isin(charges, wanted & mpo.resolution).nonzero()[0]
     rows = rows[charges[rows].argsort(kind="stable")]
     packing = _Packing(charges[rows], list(widths))
     # The products that lead to a shift are stacked below a row of zeros, and one gather sorts them into blocks.
     heights = {shift: 1 for shift, count in packing.counts.items() if count}
-    stacks: dict[int, list[tuple[Coupling, int]]] = {shift: [] for shift in heights}
+    stacks: dict[int, list[Coupling]] = {shift: [] for shift in heights}
     starts = np.zeros((len(before.packing.counts), 4, 4), dtype=np.int64)
     numbers = {shift: number for number, shift in enumerate(before.packing.counts)}
     for coupling in mpo.sites[site]:
         if coupling.source in before.values and coupling.target in heights:
             starts[numbers[coupling.source], coupling.bra, coupling.ket] = heights[coupling.target]
-            stacks[coupling.target].append((coupling, heights[coupling.target]))
+            stacks[coupling.target].append(coupling)
             heights[coupling.target] += before.packing.counts[coupling.source]
     origins = torch.as_tensor(_origins(before.packing, packing, rows, len(charges), starts), device=like.device)
     values, space = {}, like.new_empty(max(height * widths[shift] for shift, height in heights.items()))
     for shift, index in zip(packing.counts, origins.split(list(packing.counts.values())), strict=True):
         if shift in heights:
             stack = space[: heights[shift] * widths[shift]].view(heights[shift], -1)
-            stack[0] = 0
-            for coupling, start in stacks[shift]:
-                source = before.values[coupling.source]
-                torch.mm(source, coupling.matrix, out=stack[start : start + source.shape[0]])
+            zeros, *parts = stack.split_with_sizes([1, *(before.packing.counts[c.source] for c in stacks[shift])])
+            zeros.zero_()
+            for coupling, part in zip(stacks[shift], parts, strict=True):
+                torch.mm(before.values[coupling.source], coupling.matrix, out=part)
             values[shift] = stack.index_select(0, index)
     return Environment(packing, rows, values)
 
@@ -99,52 +108,58 @@ def enlarged(before: Environment, mpo: MPO, site: int, charges: np.ndarray, want
 def _origins(old: _Packing, new: _Packing, rows: np.ndarray, n_rows: int, starts: np.ndarray) -> np.ndarray:
     """For each element of `new`, its row in its shift's stack. `starts` (shifts, 4, 4) is 0 where there is none."""
     n_blocks, count = len(new.sizes), int(new.edges[-1])
-    block: np.ndarray = np.full(n_rows, n_blocks)
-    place: np.ndarray = np.zeros(n_rows, dtype=np.int64)
-    block[rows] = np.repeat(np.arange(n_blocks), new.sizes)
-    place[rows] = np.arange(len(rows)) - new.starts[block[rows]]
-    block, place, size = block.reshape(-1, 4), place.reshape(-1, 4), np.append(new.sizes, 0)[block].reshape(-1, 4)
-    edges = np.full((n_blocks + 1, n_blocks + 1), count)
+    # For each state (i, s) as (4, D): its block, or one more if it is left out; its place there; the block's size.
+    table = np.zeros((3, n_rows), dtype=np.int32)
+    table[0], own = n_blocks, np.repeat(np.arange(n_blocks), new.sizes)
+    table[:, rows] = own, np.arange(len(rows)) - new.starts[own], new.sizes[own]
+    edges = np.full((n_blocks + 1, n_blocks + 1), count, dtype=np.int32)
     edges[new.bras, new.kets] = new.edges[:-1]
-    number, bra, ket = old.elements()
-    # (4, 4, elements), so that the inner loops are long.
-    block, place, size = block.T, place.T, size.T
-    targets = edges.take((block[:, bra] * (n_blocks + 1))[:, None] + block[:, ket])
-    targets += place[:, bra][:, None] * size[:, ket] + place[:, ket]
-    sources = np.repeat(starts.transpose(1, 2, 0), np.diff(old.shift_edges), axis=2)
-    sources += (sources > 0) * (np.arange(len(number)) - old.shift_edges[number])
-    origins = np.zeros(count + 1, dtype=np.int64)
-    origins[targets.clip(max=count)] = sources
-    return origins[:-1]
+    table, (bras, kets) = table.reshape(3, -1, 4).transpose(0, 2, 1), old.elements()
+    (bra_block, bra_place), (ket_block, ket_place, ket_size) = table[:2].take(bras, 2), table.take(kets, 2)
+    # These are (4, 4, elements), so that the inner loops are long.
+    targets = edges.take((bra_block * (n_blocks + 1))[:, None] + ket_block)
+    targets += bra_place[:, None] * ket_size
+    targets += ket_place
+    counts = np.diff(old.shift_edges)
+    firsts = np.where(starts > 0, starts - old.shift_edges[:-1, None, None], -len(bras)).astype(np.int32)
+    sources = np.repeat(firsts.transpose(1, 2, 0), counts, axis=2)
+    sources += np.arange(len(bras), dtype=np.int32)
+    origins = np.zeros(count + 1, dtype=np.int32)
+    origins.put(targets, sources, mode="clip")
+    return np.maximum(origins[:-1], 0)
 
 
 def projected(wide: Environment, mpo: MPO, basis: Tensor, charges: np.ndarray) -> Environment:
     """Among the columns of `basis` (4 D, D'), whose sorted `charges` are given."""
     like, packing = wide.values[0], _Packing(charges & mpo.resolution, list(wide.packing.counts))
     basis = basis[torch.as_tensor(wide.rows, device=like.device)].to(like.dtype)
-    nothing = slice(0, 0)
-    kets = {charge: basis[wide.packing.runs.get(charge, nothing), run].T for charge, run in packing.runs.items()}
-    bras = {charge: ket.conj().resolve_conj() for charge, ket in kets.items()}
-    values = {}
+    shared = [(q, wide.packing.runs[q], run) for q, run in packing.runs.items() if q in wide.packing.runs]
+    kets = {q: basis[rows, columns].T for q, rows, columns in shared}
+    bras, values = {q: ket.conj().resolve_conj() for q, ket in kets.items()}, {}
+    repeated = functools.cache(lambda ket, count: kets[ket].expand(count, -1, -1))
     for shift, tensor in wide.values.items():
-        if count := packing.counts[shift]:
-            values[shift] = tensor.new_zeros(count, tensor.shape[1])
-    after = Environment(packing, np.arange(len(charges)), values)
-    for shift in values:
-        targets = {ket: block for _, ket, block in after.blocks(shift)}
-        for bra, ket, block in wide.blocks(shift):
-            if (target := targets.get(ket)) is not None:
-                half = torch.mm(bras[bra], block.flatten(1)).view(-1, *block.shape[1:])
-                torch.bmm(kets[ket].expand(half.shape[0], -1, -1), half, out=target)
-    return after
+        if not packing.counts[shift]:
+            continue
+        w, blocks = tensor.shape[1], wide.packing.blocks[shift]
+        after = values[shift] = tensor.new_zeros(packing.counts[shift], w)
+        for ket, (bra, height, width, first) in packing.blocks[shift].items():
+            if ket in blocks:
+                _, rows, columns, start = blocks[ket]
+                block = tensor.as_strided((rows, columns * w), (columns * w, 1), start * w)
+                target = after.as_strided((height, width, w), (width * w, w, 1), first * w)
+                torch.bmm(repeated(ket, height), torch.mm(bras[bra], block).view(height, columns, w), out=target)
+    return Environment(packing, np.arange(len(charges)), values)
 
 
 def spread(wide: Environment, factors: dict[int, Tensor]) -> dict[int, Tensor]:
     """The blocks of Σ_w O_w ρ O_w†, for the ρ whose blocks are F F† with F (i, n) from `factors`."""
     sums: dict[int, Tensor] = {}
-    for shift in wide.values:
-        for bra, ket, block in wide.blocks(shift):
+    repeated = functools.cache(lambda ket, count: factors[ket].T.expand(count, -1, -1))
+    for shift, tensor in wide.values.items():
+        w = tensor.shape[1]
+        for ket, (bra, height, width, first) in wide.packing.blocks[shift].items():
             if ket in factors:
-                moved = torch.bmm(factors[ket].T.expand(block.shape[0], -1, -1), block).flatten(1)
-                sums[bra] = sums[bra].addmm_(moved, moved.mH) if bra in sums else moved @ moved.mH
+                block = tensor.as_strided((height, width, w), (width * w, w, 1), first * w)
+                moved = torch.bmm(repeated(ket, height), block).view(height, -1)
+                sums[bra] = sums[bra].addmm_(moved, moved.mH) if bra in sums else torch.mm(moved, moved.mH)
     return sums

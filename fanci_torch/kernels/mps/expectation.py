@@ -27,12 +27,13 @@ def environments(
             advance(1)
 
 
-@torch.no_grad()
 def expectation(mpo: MPO, state: BlockState) -> Tensor:
     """<Ψ|H|Ψ>, not normalised and not differentiable."""
-    for environment in environments(mpo, state, state.tensors[0]):
-        value = environment.values[0]
-    return value[0, 0].real
+    # In this mode the many small views cost much less.
+    with torch.inference_mode():
+        for environment in environments(mpo, state, state.tensors[0]):
+            value = environment.values[0]
+    return value[0, 0].real.clone()
 
 
 def differentiable_expectation(mpo: MPO, state: BlockState) -> Tensor:
@@ -44,10 +45,10 @@ def differentiable_expectation(mpo: MPO, state: BlockState) -> Tensor:
         effective = Effective(left, rights.pop(), layout.row_charges(site), layout.bonds[site + 1])
         products.append(effective.matrix(effective(effective.vector(state.tensors[site]))))
 
-    with torch.no_grad():
+    with torch.inference_mode():
         *rights, whole = environments(mpo.mirrored(), state.mirrored(), like)
         for _ in environments(mpo, state, like, multiply):
             pass
     pairs = zip(products, state.tensors, strict=True)
-    surrogate = 2 * torch.stack([torch.vdot(own.flatten(), tensor.flatten()).real for own, tensor in pairs]).sum()
+    surrogate = 2 * torch.stack([torch.vdot(own.flatten().clone(), tensor.flatten()).real for own, tensor in pairs]).sum()
     return whole.values[0][0, 0].real + (surrogate - surrogate.detach())

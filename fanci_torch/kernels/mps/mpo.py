@@ -30,20 +30,33 @@ class Coupling(NamedTuple):
 class MPO(NamedTuple):
     """<s'|H|s> = W_0[s'_0, s_0] W_1[s'_1, s_1] ..., with all signs included.
 
-    A channel of a bond has a *shift*: what its operator on the left adds to the charge. widths[k] counts the channels
-    of each shift. Shifts are the differences of charges & `resolution`, which may leave the irreps out.
+    A channel of a bond has a *shift*: what its operator on the left adds to the charge. weights[k][shift] are the
+    singular values of those channels. Shifts are differences of charges & `resolution`, which may leave out the irreps.
     """
 
     sites: Sequence[Sequence[Coupling]]
-    widths: Sequence[dict[int, int]]
+    weights: Sequence[dict[int, np.ndarray]]
     resolution: int
 
     def mirrored(self) -> "MPO":
         sites = [[Coupling(c.target, c.source, c.bra, c.ket, c.matrix.T) for c in own] for own in self.sites[::-1]]
-        return MPO(sites, self.widths[::-1], self.resolution)
+        return MPO(sites, self.weights[::-1], self.resolution)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "MPO":
         return self._replace(sites=[[c._replace(matrix=c.matrix.to(device, dtype)) for c in own] for own in self.sites])
+
+    def truncated(self, cutoff: float) -> "MPO":
+        """Without the channels whose singular values are below `cutoff`, which is less than 1."""
+        weights = [{shift: own[own > cutoff] for shift, own in bond.items() if own[0] > cutoff} for bond in self.weights]
+        sites = [
+            [
+                c._replace(matrix=c.matrix[: len(before[c.source]), : len(after[c.target])].contiguous())
+                for c in own
+                if c.source in before and c.target in after
+            ]
+            for own, before, after in zip(self.sites, weights, weights[1:], strict=False)
+        ]
+        return MPO(sites, weights, self.resolution)
 
 
 class _Channels(NamedTuple):
@@ -58,7 +71,7 @@ class _Channels(NamedTuple):
 def compressed_mpo(operator: Operator, order: Sequence[int], sites: np.ndarray, cutoff: float, resolution: int) -> MPO:
     """On the host. Channels whose coefficients have a norm below `cutoff` are dropped."""
     strings, ones = Strings(sites & resolution), _Channels(np.ones((1, 1)), np.ones(1))
-    bond, couplings, widths = {_WAITING: ones}, [], [{0: 1}]
+    bond, couplings, weights = {_WAITING: ones}, [], [{0: np.ones(1)}]
     with phase("MPO", len(order)) as advance:
         for site in range(len(order)):
             rows = _rows(strings, site, bond)
@@ -76,11 +89,12 @@ def compressed_mpo(operator: Operator, order: Sequence[int], sites: np.ndarray, 
                         own, start = basis[start : start + len(values)], start + len(values)
                         links.append((source, kind, word, own * channels.scales / bond[source].scales[:, None]))
             couplings.append(_couplings(links, bond, after))
-            widths.append(_places(bond := after)[1])
+            bond = after
+            weights.append({shift: -np.sort(-own) for shift, own in _places(bond)[1].items()})
             n_bytes = 3 * sum(coupling.matrix.nbytes for coupling in couplings[-1])
             require_memory(n_bytes, "The MPO", "Use system.orbitals=localised, or fewer orbitals (system.active).")
             advance(1)
-    return MPO(couplings, widths, resolution)
+    return MPO(couplings, weights, resolution)
 
 
 def _rows(strings: Strings, site: int, bond: dict[Kind, _Channels]) -> dict[Kind, list[tuple[Kind, int, np.ndarray]]]:
@@ -113,25 +127,30 @@ def _compress(matrix: np.ndarray, cutoff: float) -> tuple[np.ndarray, _Channels]
     return basis[:, kept].numpy(), _Channels(rows[kept].numpy(), norms[kept].sqrt().numpy())
 
 
-def _places(bond: dict[Kind, _Channels]) -> tuple[dict[Kind, tuple[int, slice]], dict[int, int]]:
-    """Each kind's shift and its place among the channels of that shift, and how many those are."""
-    places, widths = {}, dict[int, int]()
+def _places(bond: dict[Kind, _Channels]) -> tuple[dict[Kind, tuple[int, slice]], dict[int, np.ndarray]]:
+    """Each kind's shift and its place among the channels of that shift, and each shift's singular values."""
+    places, weights = {}, dict[int, np.ndarray]()
     for kind, channels in bond.items():
-        start = widths.get(shift := minus(0, kind.charge), 0)
-        widths[shift] = start + len(channels.scales)
-        places[kind] = shift, slice(start, widths[shift])
-    return places, widths
+        earlier = weights.get(shift := minus(0, kind.charge), np.zeros(0))
+        weights[shift] = np.concatenate([earlier, channels.scales**2])
+        places[kind] = shift, slice(len(earlier), len(weights[shift]))
+    return places, weights
 
 
 def _couplings(
     links: list[tuple[Kind, Kind, int, np.ndarray]], before: dict[Kind, _Channels], after: dict[Kind, _Channels]
 ) -> list[Coupling]:
+    """The channels of each shift are sorted by their singular values, the largest first."""
     (sources, heights), (targets, widths) = _places(before), _places(after)
     matrices: dict[tuple[int, int, int, int], np.ndarray] = {}
-    for source_kind, target_kind, word, weights in links:
+    for source_kind, target_kind, word, values in links:
         (source, rows), (target, columns) = sources[source_kind], targets[target_kind]
-        for bra, ket, sign in word_elements(word, target_kind.length % 2 == 1) if weights.any() else ():
+        for bra, ket, sign in word_elements(word, target_kind.length % 2 == 1) if values.any() else ():
             if (key := (source, target, bra, ket)) not in matrices:
-                matrices[key] = np.zeros((heights[source], widths[target]))
-            matrices[key][rows, columns] += sign * weights
-    return [Coupling(*key, torch.from_numpy(matrix)) for key, matrix in matrices.items()]
+                matrices[key] = np.zeros((len(heights[source]), len(widths[target])))
+            matrices[key][rows, columns] += sign * values
+    first, second = ({shift: (-own).argsort() for shift, own in side.items()} for side in (heights, widths))
+    return [
+        Coupling(*key, torch.from_numpy(matrix.take(first[key[0]], 0).take(second[key[1]], 1)))
+        for key, matrix in matrices.items()
+    ]

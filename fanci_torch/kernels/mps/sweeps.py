@@ -47,7 +47,7 @@ class Sweeper:
     It always works rightwards, and mirrors the chain after each pass. `state` is in double precision.
     """
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def __init__(
         self, mpo: MPO, state: BlockState, avoided: Sequence[BlockState], like: Tensor, is_mirrored: bool
     ) -> None:
@@ -79,7 +79,7 @@ class Sweeper:
             along.reverse()
         self.is_mirrored = not self.is_mirrored
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def run(self, settings: Pass) -> Outcome:
         layout, discarded, residuals = self._state.layout, [0.0], [0.0]
         bonds, tensors = list(layout.bonds), list(self._state.tensors)
@@ -132,7 +132,7 @@ def count_elements(mpo: MPO, bond_dims: Sequence[int], n_irreps: int) -> int:
     """About the most numbers that a pass holds: every bond's side, and two enlarged ones with their indices."""
     # A channel fills about a twelfth of a matrix, and less if blocks are kept by irrep.
     share = 12 * (n_irreps if mpo.resolution & 7 else 1)
-    sides = [sum(widths.values()) * dim**2 // share for widths, dim in zip(mpo.widths, bond_dims, strict=True)]
+    sides = [sum(map(len, own.values())) * dim**2 // share for own, dim in zip(mpo.weights, bond_dims, strict=True)]
     return sum(sides) + 32 * max(sides) + 12 * sum(dim**2 for dim in bond_dims) + 150 * max(bond_dims) ** 2
 
 

@@ -66,20 +66,19 @@ class MatrixProductEnergy(HasDensity):
 
     def mpo(self, order: tuple[int, ...], is_rough: bool = False) -> MPO:
         """H - E_ref with any spin penalty. The rough one is narrower and in single precision."""
-        ham = self.problem.ham
-        parts = [(1.0, ham), *([(self._loss.spin_penalty, self._spin)] if self._spin else [])]
-        return self._built("rough" if is_rough else "exact", order, _sum(parts, -ham.reference_energy))
-
-    def _built(self, name: str, order: tuple[int, ...], operator: Operator) -> MPO:
         self._keep_only(order)
-        if name not in self._mpos:
-            resolution = ~0 if self.model.bond_dim > _BOND_DIM_FOR_IRREPS else ~7
-            sites, like = site_charges(self.problem.ham.sector, order), self.like_for(name == "rough")
-            mpo = compressed_mpo(operator, order, sites, _ROUGH if name == "rough" else _EXACT, resolution)
-            if name == "exact":
-                self._require_room(mpo)
-            self._mpos[name] = mpo.to(like.device, like.dtype)
-        return self._mpos[name]
+        if "whole" not in self._mpos:
+            ham = self.problem.ham
+            parts = [(1.0, ham), *([(self._loss.spin_penalty, self._spin)] if self._spin else [])]
+            self._mpos["whole"] = self._built(_sum(parts, -ham.reference_energy), order)
+        whole = self._mpos["whole"]
+        return whole.truncated(_ROUGH).to(self.like.device, self.like_for(is_rough).dtype) if is_rough else whole
+
+    def _built(self, operator: Operator, order: tuple[int, ...]) -> MPO:
+        resolution = ~0 if self.model.bond_dim > _BOND_DIM_FOR_IRREPS else ~7
+        mpo = compressed_mpo(operator, order, site_charges(self.problem.ham.sector, order), _EXACT, resolution)
+        self._require_room(mpo)
+        return mpo.to(self.like.device, self.like.dtype)
 
     def _require_room(self, mpo: MPO) -> None:
         model, n_irreps = self.model, len(set(self.problem.ham.sector.irreps or [0]))
@@ -132,8 +131,9 @@ class MatrixProductEnergy(HasDensity):
         state = self.model.block_state().to(self.like).normalised()
         terms = self._overlap_penalties(state)
         if self._spin:
-            spin = self._built("spin", state.layout.order, _sum([(self._loss.spin_penalty, self._spin)], 0.0))
-            terms.append(expectation(spin, state))
+            if "spin" not in self._mpos:
+                self._mpos["spin"] = self._built(_sum([(self._loss.spin_penalty, self._spin)], 0.0), self._order)
+            terms.append(expectation(self._mpos["spin"], state))
         return float(sum(terms))
 
     @torch.no_grad()
