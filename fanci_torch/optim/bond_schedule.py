@@ -11,6 +11,7 @@ _FIRST_BOND_DIM, _MOST_PASSES, _KICK = 16, 8, 0.05
 _SETTLED = 0.2
 # Rough products cost about this much energy, and a state that discards less weight is worth exact ones.
 _ROUGH_ERROR = 1e-7
+_N = 1
 _ROUNDING = 1e-13
 
 
@@ -36,7 +37,7 @@ class Schedule:
         while (half := math.ceil(dims[0] / 2)) >= max(_FIRST_BOND_DIM, 1.5 * present):
             dims.insert(0, half)
         if present == 1:
-            return cls(dims, noise, is_rough, n_noisy=4, n_kicked=2)
+            return cls(dims, noise, is_rough, n_noisy=3, n_kicked=2)
         return cls(dims, noise, is_rough, n_noisy=2 * (1.5 * present <= last))
 
     @classmethod
@@ -60,7 +61,7 @@ class Schedule:
         self.n_passes += 1
         is_settled = abs(gain) < max(_SETTLED * weight, _ROUGH_ERROR) or self.n_passes >= _MOST_PASSES
         if is_settled and self.n_passes > self.n_noisy:
-            self.bond_dims, self.n_passes, self.n_noisy, self.n_kicked = self.bond_dims[1:], 0, 2, 0
+            self.bond_dims, self.n_passes, self.n_noisy, self.n_kicked = self.bond_dims[1:], 0, _N, 0
             self.noise, self.is_rough = min(self.noise, max(discarded)), self.is_rough and weight > _ROUGH_ERROR
         return True
 

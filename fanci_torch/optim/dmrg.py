@@ -78,7 +78,7 @@ class _Stepper(Stepper):
         self, objective: MatrixProductEnergy, noise: float, max_steps: int, schedule: Schedule | None = None
     ) -> None:
         self.objective, self._is_mirrored = objective, False
-        self._sweeper: tuple[bool, Sweeper] | None = None
+        self._sweeper: Sweeper | None = None
         model = objective.model
         if max_steps and model.is_untrained:
             if model.bond_dim < max(longest_bonds(model.layout)):
@@ -94,7 +94,7 @@ class _Stepper(Stepper):
     @torch.no_grad()
     def step(self) -> bool:
         objective, before, settings = self.objective, self.report.loss, self._schedule.next_pass()
-        sweeper = self._sweeper_for(self._schedule.is_rough)
+        sweeper = self._sweeper_for(settings.bond_dim)
         outcome = sweeper.run(settings)
         objective.model.assign_state(sweeper.state)
         loss, self._is_mirrored = float(objective.evaluate().value), sweeper.is_mirrored
@@ -103,13 +103,13 @@ class _Stepper(Stepper):
         energy = objective.problem.ham.reference_energy + loss - objective.penalty()
         return self._schedule.note(energy, before - loss, outcome.discarded)
 
-    def _sweeper_for(self, is_rough: bool) -> Sweeper:
-        if self._sweeper is None or self._sweeper[0] != is_rough:
-            objective, self._sweeper = self.objective, None
-            state = objective.model.block_state().to(objective.like)
-            mpo, avoided = objective.mpo(state.layout.order, is_rough), objective.avoided(state.layout.order)
-            self._sweeper = is_rough, Sweeper(mpo, state, avoided, objective.like_for(is_rough), self._is_mirrored)
-        return self._sweeper[1]
+    def _sweeper_for(self, bond_dim: int) -> Sweeper:
+        objective, order = self.objective, self.objective.model.layout.order
+        mpo = objective.mpo(order, bond_dim, self._schedule.is_rough)
+        if self._sweeper is None or self._sweeper.mpo is not mpo:
+            self._sweeper, state = None, objective.model.block_state().to(objective.like)
+            self._sweeper = Sweeper(mpo, state, objective.avoided(order), self._is_mirrored)
+        return self._sweeper
 
     def findings(self) -> dict[str, Any]:
         return self._schedule.findings()
@@ -127,7 +127,7 @@ def _start(objective: MatrixProductEnergy) -> BlockState:
     if objective.model.may_reorder:
         order = objective.order_to_share() or chain_order(ham)
     # This refuses bonds that cannot fit, while the model is still as it was.
-    objective.mpo(order)
+    objective.mpo(order, 1)
     alpha, beta = starting_determinant(ham, order)[:, list(order)]
     return BlockState.of_determinant(
         order, site_charges(ham.sector, order), (alpha + 2 * beta).tolist(), objective.like

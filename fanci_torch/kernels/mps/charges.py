@@ -30,6 +30,20 @@ def minus(first: Any, second: Any) -> Any:
     return (first & ~7) - (second & ~7) + ((first ^ second) & 7)
 
 
+def whole(charges: Any) -> Any:
+    return charges
+
+
+def counts_only(charges: Any) -> Any:
+    return charges & ~7
+
+
+def spin_only(charges: Any) -> Any:
+    """N_α - N_β, as a charge."""
+    n_alpha, n_beta, _ = quantum_numbers(charges)
+    return charge(0, n_alpha - n_beta)
+
+
 def site_charges(sector: Sector, order: Sequence[int]) -> np.ndarray:
     """(K, 4): the charges of the states empty, α, β and αβ of the orbitals `order`."""
     labels = np.array(sector.irreps or (0,) * sector.n_spin_orbitals, dtype=np.int64).reshape(2, -1)[:, list(order)]

@@ -30,7 +30,7 @@ class Effective:
         self._shapes = {q: (own.stop - own.start, other.stop - other.start) for q, (own, other) in spans.items()}
         index = np.concatenate([(left.rows[i, None] * len(columns) + right.rows[j]).ravel() for i, j in spans.values()])
         self._index = torch.as_tensor(index, device=like.device)
-        # A block may span several irreps.
+        # A block may span several charges.
         self._allowed = torch.as_tensor(
             rows[index // len(columns)] == columns[index % len(columns)], device=like.device
         )

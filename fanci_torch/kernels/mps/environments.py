@@ -50,7 +50,7 @@ class _Packing:
 class Environment(NamedTuple):
     """<i'|O_w|i> for the channels w and the states i on one side of a bond. values[shift] is (elements, channels).
 
-    The states are those of a matrix's `rows`, which are sorted by charge. A right side is a mirrored chain's left.
+    The states are those of a matrix's `rows`, sorted by their label. A right side is a mirrored chain's left.
     """
 
     packing: _Packing
@@ -61,7 +61,9 @@ class Environment(NamedTuple):
         """(states, channels): <i|O_w|i> for the channels of no shift."""
         sizes, squares = self.packing.sizes, self.packing.sizes**2
         block = np.repeat(np.arange(len(sizes)), sizes)
-        index = (squares.cumsum() - squares)[block] + (np.arange(len(block)) - self.packing.starts[block]) * (sizes[block] + 1)
+        index = (squares.cumsum() - squares)[block] + (np.arange(len(block)) - self.packing.starts[block]) * (
+            sizes[block] + 1
+        )
         return self.values[0][torch.as_tensor(index, device=self.values[0].device)]
 
     def level_block(self, charge: int) -> Tensor:
@@ -70,18 +72,17 @@ class Environment(NamedTuple):
         return self.values[0][first : first + height * width]
 
 
-def boundary(charges: np.ndarray, mpo: MPO, like: Tensor) -> Environment:
+def boundary(charges: np.ndarray, mpo: MPO) -> Environment:
     """At an end of the chain, whose one state has `charges` (1,)."""
-    return Environment(_Packing(charges & mpo.resolution, [0]), np.arange(1), {0: like.new_ones(1, 1)})
+    return Environment(_Packing(mpo.label(charges), [0]), np.arange(1), {0: mpo.like.new_ones(1, 1)})
 
 
 def enlarged(before: Environment, mpo: MPO, site: int, charges: np.ndarray, wanted: np.ndarray) -> Environment:
     """With `site` added, among the states (i, s). Those whose `charges` (4 D,) are not `wanted` are left out."""
-    charges, like = charges & mpo.resolution, before.values[0]
     widths = {shift: len(own) for shift, own in mpo.weights[site + 1].items()}
-    rows = np.isin(charges, wanted & mpo.resolution).nonzero()[0]
-    rows = rows[charges[rows].argsort(kind="stable")]
-    packing = _Packing(charges[rows], list(widths))
+    rows, labels, like = np.isin(charges, wanted).nonzero()[0], mpo.label(charges), before.values[0]
+    rows = rows[labels[rows].argsort(kind="stable")]
+    packing = _Packing(labels[rows], list(widths))
     # The products that lead to a shift are stacked below a row of zeros, and one gather sorts them into blocks.
     heights = {shift: 1 for shift, count in packing.counts.items() if count}
     stacks: dict[int, list[Coupling]] = {shift: [] for shift in heights}
@@ -92,7 +93,7 @@ def enlarged(before: Environment, mpo: MPO, site: int, charges: np.ndarray, want
             starts[numbers[coupling.source], coupling.bra, coupling.ket] = heights[coupling.target]
             stacks[coupling.target].append(coupling)
             heights[coupling.target] += before.packing.counts[coupling.source]
-    origins = torch.as_tensor(_origins(before.packing, packing, rows, len(charges), starts), device=like.device)
+    origins = torch.as_tensor(_origins(before, packing, rows, len(charges), starts), device=like.device)
     values, space = {}, like.new_empty(max(height * widths[shift] for shift, height in heights.items()))
     for shift, index in zip(packing.counts, origins.split(list(packing.counts.values())), strict=True):
         if shift in heights:
@@ -105,16 +106,16 @@ def enlarged(before: Environment, mpo: MPO, site: int, charges: np.ndarray, want
     return Environment(packing, rows, values)
 
 
-def _origins(old: _Packing, new: _Packing, rows: np.ndarray, n_rows: int, starts: np.ndarray) -> np.ndarray:
+def _origins(before: Environment, new: _Packing, rows: np.ndarray, n_rows: int, starts: np.ndarray) -> np.ndarray:
     """For each element of `new`, its row in its shift's stack. `starts` (shifts, 4, 4) is 0 where there is none."""
-    n_blocks, count = len(new.sizes), int(new.edges[-1])
+    old, n_blocks, count = before.packing, len(new.sizes), int(new.edges[-1])
     # For each state (i, s) as (4, D): its block, or one more if it is left out; its place there; the block's size.
     table = np.zeros((3, n_rows), dtype=np.int32)
     table[0], own = n_blocks, np.repeat(np.arange(n_blocks), new.sizes)
     table[:, rows] = own, np.arange(len(rows)) - new.starts[own], new.sizes[own]
     edges = np.full((n_blocks + 1, n_blocks + 1), count, dtype=np.int32)
     edges[new.bras, new.kets] = new.edges[:-1]
-    table, (bras, kets) = table.reshape(3, -1, 4).transpose(0, 2, 1), old.elements()
+    table, (bras, kets) = table.reshape(3, -1, 4)[:, before.rows].transpose(0, 2, 1), old.elements()
     (bra_block, bra_place), (ket_block, ket_place, ket_size) = table[:2].take(bras, 2), table.take(kets, 2)
     # These are (4, 4, elements), so that the inner loops are long.
     targets = edges.take((bra_block * (n_blocks + 1))[:, None] + ket_block)
@@ -130,9 +131,10 @@ def _origins(old: _Packing, new: _Packing, rows: np.ndarray, n_rows: int, starts
 
 
 def projected(wide: Environment, mpo: MPO, basis: Tensor, charges: np.ndarray) -> Environment:
-    """Among the columns of `basis` (4 D, D'), whose sorted `charges` are given."""
-    like, packing = wide.values[0], _Packing(charges & mpo.resolution, list(wide.packing.counts))
-    basis = basis[torch.as_tensor(wide.rows, device=like.device)].to(like.dtype)
+    """Among the columns of `basis` (4 D, D'), whose `charges` are given."""
+    like, order = wide.values[0], (labels := mpo.label(charges)).argsort(kind="stable")
+    packing = _Packing(labels[order], list(wide.packing.counts))
+    basis = basis.take(torch.as_tensor(wide.rows[:, None] * len(order) + order, device=like.device)).to(like.dtype)
     shared = [(q, wide.packing.runs[q], run) for q, run in packing.runs.items() if q in wide.packing.runs]
     kets = {q: basis[rows, columns].T for q, rows, columns in shared}
     bras, values = {q: ket.conj().resolve_conj() for q, ket in kets.items()}, {}
@@ -148,7 +150,7 @@ def projected(wide: Environment, mpo: MPO, basis: Tensor, charges: np.ndarray) -
                 block = tensor.as_strided((rows, columns * w), (columns * w, 1), start * w)
                 target = after.as_strided((height, width, w), (width * w, w, 1), first * w)
                 torch.bmm(repeated(ket, height), torch.mm(bras[bra], block).view(height, columns, w), out=target)
-    return Environment(packing, np.arange(len(charges)), values)
+    return Environment(packing, order, values)
 
 
 def spread(wide: Environment, factors: dict[int, Tensor]) -> dict[int, Tensor]:

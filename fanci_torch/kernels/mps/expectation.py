@@ -13,11 +13,11 @@ from fanci_torch.phases import phase
 
 
 def environments(
-    mpo: MPO, state: BlockState, like: Tensor, visit: Callable[[int, Environment], None] | None = None
+    mpo: MPO, state: BlockState, visit: Callable[[int, Environment], None] | None = None
 ) -> Iterator[Environment]:
-    """The left side of each bond, with the type of `like`. `visit` sees each site's enlarged one."""
+    """The left side of each bond. `visit` sees each site's enlarged one."""
     layout = state.layout
-    yield (environment := boundary(layout.bonds[0], mpo, like))
+    yield (environment := boundary(layout.bonds[0], mpo))
     with phase("contraction", len(layout)) as advance:
         for site, tensor in enumerate(state.tensors):
             environment = enlarged(environment, mpo, site, layout.row_charges(site), layout.bonds[site + 1])
@@ -31,14 +31,14 @@ def expectation(mpo: MPO, state: BlockState) -> Tensor:
     """<Ψ|H|Ψ>, not normalised and not differentiable."""
     # In this mode the many small views cost much less.
     with torch.inference_mode():
-        for environment in environments(mpo, state, state.tensors[0]):
+        for environment in environments(mpo, state):
             value = environment.values[0]
     return value[0, 0].real.clone()
 
 
 def differentiable_expectation(mpo: MPO, state: BlockState) -> Tensor:
     """The same, with exact first derivatives: that by A_k* is H among the other sites' states, times A_k."""
-    layout, like = state.layout, state.tensors[0]
+    layout = state.layout
     products: list[Tensor] = []
 
     def multiply(site: int, left: Environment) -> None:
@@ -46,9 +46,11 @@ def differentiable_expectation(mpo: MPO, state: BlockState) -> Tensor:
         products.append(effective.matrix(effective(effective.vector(state.tensors[site]))))
 
     with torch.inference_mode():
-        *rights, whole = environments(mpo.mirrored(), state.mirrored(), like)
-        for _ in environments(mpo, state, like, multiply):
+        *rights, whole = environments(mpo.mirrored(), state.mirrored())
+        for _ in environments(mpo, state, multiply):
             pass
     pairs = zip(products, state.tensors, strict=True)
-    surrogate = 2 * torch.stack([torch.vdot(own.flatten().clone(), tensor.flatten()).real for own, tensor in pairs]).sum()
+    surrogate = (
+        2 * torch.stack([torch.vdot(own.flatten().clone(), tensor.flatten()).real for own, tensor in pairs]).sum()
+    )
     return whole.values[0][0, 0].real + (surrogate - surrogate.detach())

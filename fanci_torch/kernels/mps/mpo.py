@@ -1,20 +1,24 @@
 """A Hamiltonian as a matrix product operator, compressed by an SVD at each bond."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fanci_torch.kernels.mps.charges import minus
+from fanci_torch.kernels.mps.charges import counts_only, minus, spin_only, whole
 from fanci_torch.kernels.mps.strings import EMPTY, Kind, Operator, Strings, word_elements
-from fanci_torch.memory import require_memory
+from fanci_torch.memory import CPU, require_memory
 from fanci_torch.phases import phase
+
+T = TypeVar("T")
 
 # The channel of the terms that have not begun.
 _WAITING = Kind(4, 0)
+# Up to these values of channels × D³, the zeros within a merged block cost less than a call for each of its parts.
+_COARSE_LABELS = [(2e7, spin_only), (2e9, counts_only)]
 
 
 class Coupling(NamedTuple):
@@ -31,23 +35,28 @@ class MPO(NamedTuple):
     """<s'|H|s> = W_0[s'_0, s_0] W_1[s'_1, s_1] ..., with all signs included.
 
     A channel of a bond has a *shift*: what its operator on the left adds to the charge. weights[k][shift] are the
-    singular values of those channels. Shifts are differences of charges & `resolution`, which may leave out the irreps.
+    singular values of those channels. Shifts and blocks go by the `label` of a charge, which may say less than it.
     """
 
     sites: Sequence[Sequence[Coupling]]
     weights: Sequence[dict[int, np.ndarray]]
-    resolution: int
+    # A number of the matrices' type, on their device.
+    like: Tensor
+    label: Callable[[Any], Any] = whole
 
     def mirrored(self) -> "MPO":
         sites = [[Coupling(c.target, c.source, c.bra, c.ket, c.matrix.T) for c in own] for own in self.sites[::-1]]
-        return MPO(sites, self.weights[::-1], self.resolution)
+        return self._replace(sites=sites, weights=self.weights[::-1])
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "MPO":
-        return self._replace(sites=[[c._replace(matrix=c.matrix.to(device, dtype)) for c in own] for own in self.sites])
+        sites = [[c._replace(matrix=c.matrix.to(device, dtype)) for c in own] for own in self.sites]
+        return self._replace(sites=sites, like=self.like.to(device, dtype))
 
     def truncated(self, cutoff: float) -> "MPO":
         """Without the channels whose singular values are below `cutoff`, which is less than 1."""
-        weights = [{shift: own[own > cutoff] for shift, own in bond.items() if own[0] > cutoff} for bond in self.weights]
+        weights = [
+            {shift: own[own > cutoff] for shift, own in bond.items() if own[0] > cutoff} for bond in self.weights
+        ]
         sites = [
             [
                 c._replace(matrix=c.matrix[: len(before[c.source]), : len(after[c.target])].contiguous())
@@ -56,7 +65,30 @@ class MPO(NamedTuple):
             ]
             for own, before, after in zip(self.sites, weights, weights[1:], strict=False)
         ]
-        return MPO(sites, weights, self.resolution)
+        return self._replace(sites=sites, weights=weights)
+
+    def label_for(self, bond_dim: int) -> Callable[[Any], Any]:
+        """The one with which states of this bond dimension are contracted fastest."""
+        work = max(sum(map(len, bond.values())) for bond in self.weights) * bond_dim**3
+        return next((label for limit, label in _COARSE_LABELS if work <= limit), whole)
+
+    def merged(self, label: Callable[[Any], Any]) -> "MPO":
+        """The same operator in fewer and larger blocks. It can no longer be `truncated`."""
+        if all(label(shift) == shift for bond in self.weights for shift in bond):
+            return self._replace(label=label)
+        places, weights = zip(
+            *(_stacked({s: (label(s), own) for s, own in bond.items()}) for bond in self.weights), strict=True
+        )
+        sites = []
+        for site, couplings in enumerate(self.sites):
+            matrices: dict[tuple[int, int, int, int], Tensor] = {}
+            for c in couplings:
+                (source, rows), (target, columns) = places[site][c.source], places[site + 1][c.target]
+                if (key := (source, target, c.bra, c.ket)) not in matrices:
+                    matrices[key] = c.matrix.new_zeros(len(weights[site][source]), len(weights[site + 1][target]))
+                matrices[key][rows, columns] = c.matrix
+            sites.append([Coupling(*key, matrix) for key, matrix in matrices.items()])
+        return MPO(sites, weights, self.like, label)
 
 
 class _Channels(NamedTuple):
@@ -68,9 +100,9 @@ class _Channels(NamedTuple):
     scales: np.ndarray
 
 
-def compressed_mpo(operator: Operator, order: Sequence[int], sites: np.ndarray, cutoff: float, resolution: int) -> MPO:
+def compressed_mpo(operator: Operator, order: Sequence[int], sites: np.ndarray, cutoff: float) -> MPO:
     """On the host. Channels whose coefficients have a norm below `cutoff` are dropped."""
-    strings, ones = Strings(sites & resolution), _Channels(np.ones((1, 1)), np.ones(1))
+    strings, ones = Strings(sites), _Channels(np.ones((1, 1)), np.ones(1))
     bond, couplings, weights = {_WAITING: ones}, [], [{0: np.ones(1)}]
     with phase("MPO", len(order)) as advance:
         for site in range(len(order)):
@@ -94,7 +126,7 @@ def compressed_mpo(operator: Operator, order: Sequence[int], sites: np.ndarray, 
             n_bytes = 3 * sum(coupling.matrix.nbytes for coupling in couplings[-1])
             require_memory(n_bytes, "The MPO", "Use system.orbitals=localised, or fewer orbitals (system.active).")
             advance(1)
-    return MPO(couplings, weights, resolution)
+    return MPO(couplings, weights, torch.zeros((), dtype=torch.float64, device=CPU))
 
 
 def _rows(strings: Strings, site: int, bond: dict[Kind, _Channels]) -> dict[Kind, list[tuple[Kind, int, np.ndarray]]]:
@@ -129,12 +161,17 @@ def _compress(matrix: np.ndarray, cutoff: float) -> tuple[np.ndarray, _Channels]
 
 def _places(bond: dict[Kind, _Channels]) -> tuple[dict[Kind, tuple[int, slice]], dict[int, np.ndarray]]:
     """Each kind's shift and its place among the channels of that shift, and each shift's singular values."""
-    places, weights = {}, dict[int, np.ndarray]()
-    for kind, channels in bond.items():
-        earlier = weights.get(shift := minus(0, kind.charge), np.zeros(0))
-        weights[shift] = np.concatenate([earlier, channels.scales**2])
-        places[kind] = shift, slice(len(earlier), len(weights[shift]))
-    return places, weights
+    return _stacked({kind: (minus(0, kind.charge), channels.scales**2) for kind, channels in bond.items()})
+
+
+def _stacked(parts: dict[T, tuple[int, np.ndarray]]) -> tuple[dict[T, tuple[int, slice]], dict[int, np.ndarray]]:
+    """Join the arrays that have the same shift. Gives each part's shift and place, and the joined arrays."""
+    places, joined = {}, dict[int, np.ndarray]()
+    for key, (shift, values) in parts.items():
+        earlier = joined.get(shift, np.zeros(0))
+        joined[shift] = np.concatenate([earlier, values])
+        places[key] = shift, slice(len(earlier), len(joined[shift]))
+    return places, joined
 
 
 def _couplings(

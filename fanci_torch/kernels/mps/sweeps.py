@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fanci_torch.kernels.mps.charges import charge, groups, minus, plus
+from fanci_torch.kernels.mps.charges import charge, groups, minus, plus, whole
 from fanci_torch.kernels.mps.effective import Effective, lowest
 from fanci_torch.kernels.mps.environments import Environment, boundary, enlarged, projected, spread
 from fanci_torch.kernels.mps.expectation import environments
@@ -42,17 +42,16 @@ class Outcome(NamedTuple):
 
 
 class Sweeper:
-    """Lowers <H> + Σ |<φ|Ψ>|² over the `avoided` states φ. The products have the type of `like`, as `mpo` has.
+    """Lowers <H> + Σ |<φ|Ψ>|² over the `avoided` states φ. The products have the type of `mpo`.
 
     It always works rightwards, and mirrors the chain after each pass. `state` is in double precision.
     """
 
     @torch.inference_mode()
-    def __init__(
-        self, mpo: MPO, state: BlockState, avoided: Sequence[BlockState], like: Tensor, is_mirrored: bool
-    ) -> None:
-        layout, self._like = state.layout, like
+    def __init__(self, mpo: MPO, state: BlockState, avoided: Sequence[BlockState], is_mirrored: bool) -> None:
+        layout = state.layout
         self._possible = [charge(*own.nonzero()) for own in full_ranks(layout.sites, int(layout.bonds[-1][0]))]
+        self.mpo = mpo
         self._mpos, self._avoided, self.is_mirrored = [mpo, mpo.mirrored()], list(avoided), False
         self._state, self._sides, self._overlaps = state, list[Environment](), list[list[Tensor]]()
         # It begins as if a pass the other way had just ended.
@@ -60,8 +59,8 @@ class Sweeper:
             self._turn()
         state = self._state = self._state.left_canonical()[0]
         state.tensors[-1].div_(torch.linalg.vector_norm(state.tensors[-1]))
-        self._sides = list(environments(self._mpos[0], state, like))
-        self._sides[-1] = boundary(state.layout.bonds[-1], mpo, like)
+        self._sides = list(environments(self._mpos[0], state))
+        self._sides[-1] = boundary(state.layout.bonds[-1], mpo)
         for other in self._avoided:
             products = [other.tensors[0].new_ones(1, 1)]
             for own, tensor in zip(state.tensors[:-1], other.tensors, strict=False):
@@ -130,8 +129,8 @@ class Sweeper:
 
 def count_elements(mpo: MPO, bond_dims: Sequence[int], n_irreps: int) -> int:
     """About the most numbers that a pass holds: every bond's side, and two enlarged ones with their indices."""
-    # A channel fills about a twelfth of a matrix, and less if blocks are kept by irrep.
-    share = 12 * (n_irreps if mpo.resolution & 7 else 1)
+    # A channel fills about a twelfth of a matrix, and less with irreps.
+    share = 12 * (n_irreps if mpo.label_for(max(bond_dims)) is whole else 1)
     sides = [sum(map(len, own.values())) * dim**2 // share for own, dim in zip(mpo.weights, bond_dims, strict=True)]
     return sum(sides) + 32 * max(sides) + 12 * sum(dim**2 for dim in bond_dims) + 150 * max(bond_dims) ** 2
 

@@ -31,8 +31,6 @@ from fanci_torch.orbitals.spin import excess_spin
 # The cutoffs of the MPO. Every energy is taken with the first. A state that is found with the second errs in its
 # energy only by the square of what that leaves out.
 _EXACT, _ROUGH = 1e-9, 1e-5
-# With shorter bonds, the blocks of single irreps are too small to repay a product each.
-_BOND_DIM_FOR_IRREPS = 200
 
 
 def contracted_mps_energy(loss: Loss, problem: Problem) -> Objective | None:
@@ -59,24 +57,26 @@ class MatrixProductEnergy(HasDensity):
         if order != self._order:
             self._order, self._mpos, self._avoided = order, {}, None
 
-    def like_for(self, is_rough: bool) -> Tensor:
-        """A number of the type of that `mpo`."""
-        single = torch.complex64 if self.like.is_complex() else torch.float32
-        return self.like.to(single) if is_rough else self.like
-
-    def mpo(self, order: tuple[int, ...], is_rough: bool = False) -> MPO:
-        """H - E_ref with any spin penalty. The rough one is narrower and in single precision."""
+    def mpo(self, order: tuple[int, ...], bond_dim: int, is_rough: bool = False) -> MPO:
+        """H - E_ref with any spin penalty, in blocks that suit `bond_dim`. The rough one is in single precision."""
         self._keep_only(order)
-        if "whole" not in self._mpos:
+        if "exact" not in self._mpos:
             ham = self.problem.ham
             parts = [(1.0, ham), *([(self._loss.spin_penalty, self._spin)] if self._spin else [])]
-            self._mpos["whole"] = self._built(_sum(parts, -ham.reference_energy), order)
-        whole = self._mpos["whole"]
-        return whole.truncated(_ROUGH).to(self.like.device, self.like_for(is_rough).dtype) if is_rough else whole
+            self._mpos["exact"] = self._built(_sum(parts, -ham.reference_energy), order)
+        if is_rough and "rough" not in self._mpos:
+            single = torch.complex64 if self.like.is_complex() else torch.float32
+            self._mpos["rough"] = self._mpos["exact"].truncated(_ROUGH).to(self.like.device, single)
+        return self._merged("rough" if is_rough else "exact", bond_dim)
+
+    def _merged(self, name: str, bond_dim: int) -> MPO:
+        label, last = self._mpos[name].label_for(bond_dim), self._mpos.get(f"merged {name}")
+        if last is None or last.label is not label:
+            last = self._mpos[f"merged {name}"] = self._mpos[name].merged(label)
+        return last
 
     def _built(self, operator: Operator, order: tuple[int, ...]) -> MPO:
-        resolution = ~0 if self.model.bond_dim > _BOND_DIM_FOR_IRREPS else ~7
-        mpo = compressed_mpo(operator, order, site_charges(self.problem.ham.sector, order), _EXACT, resolution)
+        mpo = compressed_mpo(operator, order, site_charges(self.problem.ham.sector, order), _EXACT)
         self._require_room(mpo)
         return mpo.to(self.like.device, self.like.dtype)
 
@@ -112,7 +112,8 @@ class MatrixProductEnergy(HasDensity):
         """The loss less E_ref."""
         state = state.to(self.like)
         needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in state.tensors)
-        energy = (differentiable_expectation if needs_gradient else expectation)(self.mpo(state.layout.order), state)
+        mpo = self.mpo(state.layout.order, max(state.layout.bond_dims))
+        energy = (differentiable_expectation if needs_gradient else expectation)(mpo, state)
         return sum(self._overlap_penalties(state), energy) / state.overlap(state).real
 
     def evaluate(self) -> Evaluation:
@@ -133,7 +134,7 @@ class MatrixProductEnergy(HasDensity):
         if self._spin:
             if "spin" not in self._mpos:
                 self._mpos["spin"] = self._built(_sum([(self._loss.spin_penalty, self._spin)], 0.0), self._order)
-            terms.append(expectation(self._mpos["spin"], state))
+            terms.append(expectation(self._merged("spin", max(state.layout.bond_dims)), state))
         return float(sum(terms))
 
     @torch.no_grad()
