@@ -5,9 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from scipy.special import entr, expit
 from torch import Tensor
 
 from fanci_torch.integrals.integrals import Integrals
+from fanci_torch.integrals.two_body import pair_integrals
 from fanci_torch.kernels.contractions.mean_field import MeanField
 from fanci_torch.memory import CPU
 from fanci_torch.orbitals.atomic_orbitals import AtomicOrbitals, has_molecule
@@ -17,7 +19,9 @@ from fanci_torch.phases import each
 
 # A given order often reflects what the integrals do not show, so another must be this much shorter to replace it.
 _CLEARLY_SHORTER = 0.7
-_DESCENTS, _SCF_CYCLES, _SCF_TOLERANCE = 32, 30, 1e-4
+_SCF_CYCLES, _SCF_TOLERANCE = 30, 1e-3
+# The temperature falls by this factor over these cycles.
+_COOLING, _COOLING_CYCLES = 0.1, 60
 
 
 def chain_order(ham: Integrals) -> tuple[int, ...]:
@@ -44,8 +48,15 @@ def starting_determinant(ham: Integrals, order: Sequence[int]) -> Tensor:
     field = MeanField(
         ham.two_body_block, ham.fock_matrices(), sector.reference, labels.flatten(), ham.is_restricted, reference
     )
-    guesses = torch.stack([reference, _rounded(even, shells), _lowest_determinant(ham, shells)]).unique(dim=0)
-    solutions = each("mean field", lambda guess: _relaxed(field, guess, shells), guesses.unbind())
+    # Cooling finds which spins belong together, but leaves domain walls in a long chain.
+    hottest = float(pair_integrals(ham.two_body, 1, "ppqq").diagonal().abs().median()) / 4
+    cooling = np.geomspace(1, _COOLING, _COOLING_CYCLES) * hottest if hottest else np.zeros(0)
+    random = torch.from_numpy(np.random.default_rng(0).random(reference.shape))
+    scattered = torch.empty_like(reference)
+    for spin, orbitals in shells:
+        scattered[spin, orbitals] = reference[spin, orbitals][random[spin, orbitals].argsort()]
+    tries = [(reference, []), (_rounded(even, shells), []), (scattered, cooling.tolist())]
+    solutions = each("mean field", lambda own: _relaxed(field, shells, *own), tries)
     return _rounded(min(solutions, key=lambda solution: solution[0])[1], shells).long()
 
 
@@ -58,41 +69,37 @@ def _rounded(occupations: Tensor, shells: list[tuple[int, Tensor]]) -> Tensor:
     return rounded
 
 
-def _lowest_determinant(ham: Integrals, shells: list[tuple[int, Tensor]]) -> Tensor:
-    """(2, K): the best end of several descents from random determinants, each by one electron's move at a time."""
-    (linear, quadratic), size = (part.numpy() for part in ham.diagonal_form), ham.sector.n_orbitals
-    random, occ = np.random.default_rng(0), np.tile(ham.sector.reference.double().numpy(), (_DESCENTS, 1))
-    barrier, every = np.full_like(quadratic, np.inf), np.arange(_DESCENTS)
-    for spin, orbitals in shells:
-        modes = spin * size + orbitals.numpy()
-        occ[:, modes], barrier[np.ix_(modes, modes)] = random.permuted(occ[:, modes], axis=1), 0
-    while True:
-        levels = linear + occ @ quadratic
-        changes = np.where(occ, np.inf, levels)[:, None] - np.where(occ, levels, -np.inf)[:, :, None]
-        changes = (changes + (barrier - quadratic)).reshape(_DESCENTS, -1)
-        best = changes.argmin(1)
-        if not len(moving := every[changes[every, best] < -1e-8]):
-            return torch.from_numpy(occ[((linear + levels) * occ).sum(1).argmin()]).view(2, -1)
-        source, target = np.divmod(best[moving], 2 * size)
-        occ[moving, source], occ[moving, target] = 0, 1
-
-
-def _relaxed(field: MeanField, guess: Tensor, shells: list[tuple[int, Tensor]]) -> tuple[float, Tensor]:
-    """The energy and the occupations (2, K) after an SCF with optimal damping, in which the energy never rises."""
-    energy, fock = field(density := guess.diag_embed())
-    for _ in range(_SCF_CYCLES):
-        target = torch.zeros_like(density)
+def _relaxed(
+    field: MeanField, shells: list[tuple[int, Tensor]], guess: Tensor, temperatures: list[float]
+) -> tuple[float, Tensor]:
+    """The energy and the occupations (2, K) after an SCF with optimal damping, whose first cycles may be warm."""
+    (energy, fock), entropy = field(density := guess.diag_embed()), 0.0
+    for temperature in temperatures + [0.0] * _SCF_CYCLES:
+        target, far_entropy = torch.zeros_like(density), 0.0
         for spin, own in shells:
-            filled = torch.linalg.eigh(fock[spin, own[:, None], own]).eigenvectors[:, : int(guess[spin, own].sum())]
-            target[spin, own[:, None], own] = filled @ filled.T
-        slope, (far_energy, far_fock) = float((fock * (target - density)).sum()), field(target)
-        if slope > -_SCF_TOLERANCE:
+            levels, orbitals = torch.linalg.eigh(fock[spin, own[:, None], own])
+            filling = _filling(levels.numpy(), int(guess[spin, own].sum()), temperature)
+            target[spin, own[:, None], own] = orbitals * torch.from_numpy(filling) @ orbitals.T
+            far_entropy += float((entr(filling) + entr(1 - filling)).sum())
+        slope = float((fock * (target - density)).sum())
+        if (free_slope := slope - temperature * (far_entropy - entropy)) > -_SCF_TOLERANCE and not temperature:
             break
+        far_energy, far_fock = field(target)
         curvature = float(far_energy - energy) - slope
-        length = -slope / max(2 * curvature, -slope)
+        length = -free_slope / max(2 * curvature, -free_slope) if free_slope < 0 else 0.0
         density, fock = density.lerp(target, length), fock.lerp(far_fock, length)
-        energy = energy + length * slope + length**2 * curvature
+        energy, entropy = energy + length * slope + length**2 * curvature, entropy + length * (far_entropy - entropy)
     return float(energy), density.diagonal(dim1=1, dim2=2)
+
+
+def _filling(levels: np.ndarray, count: int, temperature: float) -> np.ndarray:
+    """Fermi's occupations of rising `levels` by `count` electrons."""
+    from scipy.optimize import brentq
+
+    if not temperature or count in (0, len(levels)):
+        return (np.arange(len(levels)) < count).astype(float)
+    scaled = levels / temperature
+    return expit(brentq(lambda top: expit(top - scaled).sum() - count, scaled[0] - 20, scaled[-1] + 20) - scaled)
 
 
 def warn_if_delocalised(ham: Integrals) -> None:
