@@ -128,7 +128,9 @@ def _start(objective: MatrixProductEnergy) -> BlockState:
         order = objective.order_to_share() or chain_order(ham)
     # This refuses bonds that cannot fit, while the model is still as it was.
     objective.mpo(order, 1)
-    alpha, beta = starting_determinant(ham, order)[:, list(order)]
+    # A larger job is worth a longer search.
+    n_tries = min(16, objective.model.bond_dim // 8, max(longest_bonds(objective.model.layout)) // 32)
+    alpha, beta = starting_determinant(ham, order, n_tries)[:, list(order)]
     return BlockState.of_determinant(
         order, site_charges(ham.sector, order), (alpha + 2 * beta).tolist(), objective.like
     )

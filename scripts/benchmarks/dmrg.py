@@ -49,7 +49,7 @@ def _block2(system: System, bond_dim: int, seconds: float | None = None) -> Time
     from pyblock2.driver.core import DMRGDriver, MPOAlgorithmTypes, SymmetryTypes
 
     sector, size = system.ham.sector, system.ham.sector.n_orbitals
-    occupations = (0.1 + 0.8 * starting_determinant(system.ham, range(size)).T.flatten()).tolist()
+    occupations = (0.1 + 0.8 * starting_determinant(system.ham, range(size), 16).T.flatten()).tolist()
     earlier = [bond_dim >> shift for shift in range(8, 0, -1) if bond_dim >> shift >= 16]
     # With time to spare, the short bonds get the sweeps to leave a poor state.
     dims = [dim for dim in earlier for _ in range(8 if seconds and dim <= 64 else 4 if seconds else 2)] + [bond_dim] * 3

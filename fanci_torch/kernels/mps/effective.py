@@ -13,7 +13,7 @@ from fanci_torch.kernels.mps.environments import Environment
 
 # No denominator of the preconditioner is less, in hartree.
 _LEAST_GAP = 0.1
-_LARGE_BLOCK = 400
+_LARGE_BLOCK = 2500
 
 
 class Effective:

@@ -32,7 +32,7 @@ class Pass(NamedTuple):
     # The size of a random vector that is added to each guess, so that no symmetry without a label is kept.
     kick: float = 0.0
     # How far each eigenproblem is solved.
-    reduction: float = 0.1
+    reduction: float = 0.03
     max_products: int = 8
 
 
@@ -132,7 +132,7 @@ def count_elements(mpo: MPO, bond_dims: Sequence[int], n_irreps: int) -> int:
     # A channel fills about a twelfth of a matrix, and less with irreps.
     share = 12 * (n_irreps if mpo.label_for(max(bond_dims)) is whole else 1)
     sides = [sum(map(len, own.values())) * dim**2 // share for own, dim in zip(mpo.weights, bond_dims, strict=True)]
-    return sum(sides) + 32 * max(sides) + 12 * sum(dim**2 for dim in bond_dims) + 150 * max(bond_dims) ** 2
+    return sum(sides) + 24 * max(sides) + 12 * sum(dim**2 for dim in bond_dims) + 150 * max(bond_dims) ** 2
 
 
 def _centre(tensors: Sequence[Tensor], site: int, is_pair: bool) -> Tensor:
