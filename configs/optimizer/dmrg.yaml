@@ -1,2 +1,3 @@
 _target_: fanci_torch.optim.DMRG
 noise: 1.0e-4
+least_gain: 0.01

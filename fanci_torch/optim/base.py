@@ -55,6 +55,8 @@ class Stepper(ABC):
     # Whether a step can make things much worse, so that an earlier model may be the best.
     can_diverge = True
     failure = "the optimizer found no step that lowers the loss"
+    # Set to a reason once it has converged by a measure of its own.
+    success = ""
     # The attributes, all tensors and plain values, that a fresh start at the same parameters would not give.
     memory: tuple[str, ...] = ()
 

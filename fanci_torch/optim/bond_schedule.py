@@ -7,11 +7,10 @@ from typing import Any
 from fanci_torch.kernels.mps.sweeps import Pass
 
 _FIRST_BOND_DIM, _MOST_PASSES, _KICK = 16, 8, 0.05
-# A round ends when a pass gains less than this many hartree for each unit of weight that it discards.
-_SETTLED = 0.2
+# The noise ends, and then the round, when a pass gains less than so many hartree for each unit of weight discarded.
+_NEARLY_SETTLED, _SETTLED = 0.5, 0.2
 # Rough products cost about this much energy, and a state that discards less weight is worth exact ones.
 _ROUGH_ERROR = 1e-7
-_N = 1
 _ROUNDING = 1e-13
 
 
@@ -37,8 +36,8 @@ class Schedule:
         while (half := math.ceil(dims[0] / 2)) >= max(_FIRST_BOND_DIM, 1.5 * present):
             dims.insert(0, half)
         if present == 1:
-            return cls(dims, noise, is_rough, n_noisy=3, n_kicked=2)
-        return cls(dims, noise, is_rough, n_noisy=2 * (1.5 * present <= last))
+            return cls(dims, noise, is_rough, n_noisy=2, n_kicked=2)
+        return cls(dims, noise, is_rough, n_noisy=int(1.5 * present <= last))
 
     @classmethod
     def finished(cls, bond_dim: int) -> "Schedule":
@@ -59,11 +58,19 @@ class Schedule:
         weight, earlier = sum(discarded), self.rounds[: len(self.rounds) - bool(self.n_passes)]
         self.rounds = [*earlier, {"bond_dim": self.bond_dims[0], "energy": energy, "discarded_weight": weight}]
         self.n_passes += 1
-        is_settled = abs(gain) < max(_SETTLED * weight, _ROUGH_ERROR) or self.n_passes >= _MOST_PASSES
-        if is_settled and self.n_passes > self.n_noisy:
-            self.bond_dims, self.n_passes, self.n_noisy, self.n_kicked = self.bond_dims[1:], 0, _N, 0
+        scale = max(weight, _ROUGH_ERROR / _SETTLED)
+        if self.n_passes <= self.n_noisy:
+            if self.n_passes == self.n_noisy and gain > _NEARLY_SETTLED * scale and self.n_passes < _MOST_PASSES - 1:
+                self.n_noisy += 1
+        elif gain < _SETTLED * scale or self.n_passes >= _MOST_PASSES:
+            self.bond_dims, self.n_passes, self.n_noisy, self.n_kicked = self.bond_dims[1:], 0, 1, 0
             self.noise, self.is_rough = min(self.noise, max(discarded)), self.is_rough and weight > _ROUGH_ERROR
         return True
+
+    @property
+    def discarded(self) -> float:
+        """By the last two-site pass."""
+        return self.rounds[-1].get("discarded_weight", 0.0)
 
     def findings(self) -> dict[str, Any]:
         """The first pass of a round discards too little, since the bonds ahead of it are still short."""

@@ -30,12 +30,14 @@ class DMRG(Optimizer):
     Args:
         noise: the weight, in the first passes, of the states that H's terms lead to. It lets in blocks that no two
             neighbouring sites would find.
+        least_gain: the run has converged once a one-site pass gains less than this many hartree for each unit of
+            discarded weight. The truncation itself costs from one to ten.
     """
 
     default_max_steps, needs, solves, uses_gradient = 200, MatrixProductEnergy, "energy", False
 
-    def __init__(self, noise: float = 1e-4) -> None:
-        self.noise = require_real("noise", noise, 0)
+    def __init__(self, noise: float = 1e-4, least_gain: float = 0.01) -> None:
+        self.noise, self.least_gain = require_real("noise", noise, 0), require_real("least_gain", least_gain, 0)
 
     def check(self, model: Model, loss: Loss) -> None:
         super().check(model, loss)
@@ -54,7 +56,7 @@ class DMRG(Optimizer):
         return self.start(objective, max_steps)
 
     def start(self, objective: MatrixProductEnergy, max_steps: int) -> Stepper:
-        return _Stepper(objective, self.noise, max_steps)
+        return _Stepper(objective, self, max_steps)
 
     def polishing(self) -> Optimizer:
         return _WithinBlocks()
@@ -66,18 +68,18 @@ class _WithinBlocks(DMRG):
     steps_per_rotation = 8
 
     def start(self, objective: MatrixProductEnergy, max_steps: int) -> Stepper:
-        return _Stepper(objective, 0.0, max_steps, Schedule.finished(objective.model.bond_dim))
+        return _Stepper(objective, self, max_steps, Schedule.finished(objective.model.bond_dim))
 
 
 class _Stepper(Stepper):
     searches, can_diverge, window = True, False, 1
-    memory = ("_is_mirrored",)
+    memory = ("_is_mirrored", "success")
 
     @torch.no_grad()
     def __init__(
-        self, objective: MatrixProductEnergy, noise: float, max_steps: int, schedule: Schedule | None = None
+        self, objective: MatrixProductEnergy, settings: DMRG, max_steps: int, schedule: Schedule | None = None
     ) -> None:
-        self.objective, self._is_mirrored = objective, False
+        self.objective, self._is_mirrored, self._least_gain = objective, False, settings.least_gain
         self._sweeper: Sweeper | None = None
         model = objective.model
         if max_steps and model.is_untrained:
@@ -86,7 +88,9 @@ class _Stepper(Stepper):
             model.assign_state(_start(objective))
         last = min(model.bond_dim, max(longest_bonds(model.layout)))
         is_large = len(model.layout) * last > _SMALL
-        self._schedule = schedule or Schedule.between(max(model.layout.bond_dims), last, noise, is_rough=is_large)
+        self._schedule = schedule or Schedule.between(
+            max(model.layout.bond_dims), last, settings.noise, is_rough=is_large
+        )
         loss = float(objective.evaluate().value)
         # No eigenproblem has been looked at yet.
         self.report = Report(loss, loss, 1.0, None)
@@ -100,6 +104,8 @@ class _Stepper(Stepper):
         loss, self._is_mirrored = float(objective.evaluate().value), sweeper.is_mirrored
         # Only a one-site pass measures the gradient, so no other can end the run.
         self.report = Report(loss, loss, outcome.residual, outcome.residual if settings.n_sites == 1 else None)
+        if settings.n_sites == 1 and abs(before - loss) < self._least_gain * self._schedule.discarded:
+            self.success = "a pass gains far less than the truncation costs"
         energy = objective.problem.ham.reference_energy + loss - objective.penalty()
         return self._schedule.note(energy, before - loss, outcome.discarded)
 

@@ -108,6 +108,8 @@ class Stopping:
             has_settled = (is_flat and stepper.searches) or not advanced
             if self.loss_tolerance and has_settled and gradient <= math.sqrt(self.tolerance):
                 return Verdict(True, f"the loss changes by less than {self.loss_tolerance:g}")
+        if stepper.success:
+            return Verdict(True, stepper.success)
         if not advanced:
             return Verdict(False, stepper.failure)
         if step >= self.max_steps:

@@ -85,9 +85,7 @@ def _rounded(occupations: Tensor, shells: list[tuple[int, Tensor]]) -> Tensor:
     return rounded
 
 
-def _relaxed(
-    field: MeanField, shells: list[tuple[int, Tensor]], guess: Tensor, temperatures: list[float]
-) -> _Solution:
+def _relaxed(field: MeanField, shells: list[tuple[int, Tensor]], guess: Tensor, temperatures: list[float]) -> _Solution:
     """An SCF with optimal damping, whose first cycles may be warm."""
     (energy, fock), entropy = field(density := guess.diag_embed()), 0.0
     for temperature in temperatures + [0.0] * _SCF_CYCLES:

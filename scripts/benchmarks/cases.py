@@ -8,6 +8,7 @@ import fanci_torch as ft
 from benchmarks import ours, peers, rbm
 from benchmarks.coupled_cluster import CONTRACTED
 from benchmarks.mps_analysis import MPS_ANALYSIS
+from benchmarks.dmrg import DMRG
 from benchmarks.ours import preset, trained
 from benchmarks.selected import LI2O, SELECTED
 from benchmarks.system import Case, Side, System, hydrogen, water
@@ -131,5 +132,12 @@ NETWORKS = {
     "mps_mlp_h8": _hybrid("mps", A.MPS),
     "ccsd_mlp_h8": _hybrid("ccsd", lambda sector: A.CC(sector, noise=0.01)),
 }
-GROUPS = {"peers": AGAINST_PEERS, "own": ON_OUR_OWN, "cc": CONTRACTED, "selected": SELECTED, "networks": NETWORKS}
-CASES = AGAINST_PEERS | ON_OUR_OWN | CONTRACTED | SELECTED | NETWORKS
+GROUPS = {
+    "peers": AGAINST_PEERS,
+    "own": ON_OUR_OWN,
+    "cc": CONTRACTED,
+    "selected": SELECTED,
+    "networks": NETWORKS,
+    "dmrg": DMRG,
+}
+CASES = AGAINST_PEERS | ON_OUR_OWN | CONTRACTED | SELECTED | NETWORKS | DMRG

@@ -61,7 +61,8 @@ def _block2(system: System, bond_dim: int, seconds: float | None = None) -> Time
             driver = DMRGDriver(2**32, scratch, symm_type=SymmetryTypes.SZ, n_threads=torch.get_num_threads())
             driver.initialize_system(size, sector.n_alpha + sector.n_beta, sector.n_alpha - sector.n_beta)
             integrals = system.one_body.copy(), system.two_body.copy(), system.ham.core_energy
-            compression = {"algo_type": MPOAlgorithmTypes.FastBlockedSVD, "cutoff": 1e-8, "integral_cutoff": 1e-12}
+            # The cutoff is on the squares of the singular values. At 1e-8 the energy of H30 is off by 1 mHa.
+            compression = {"algo_type": MPOAlgorithmTypes.FastBlockedSVD, "cutoff": 1e-12, "integral_cutoff": 1e-10}
             mpo = driver.get_qc_mpo(*integrals, **compression, iprint=0)
             sweep = partial(driver.dmrg, mpo, driver.get_random_mps("ket", dims[0], occs=occupations), thrds=[1e-7])
             if not seconds:
