@@ -83,6 +83,10 @@ class Stepper(ABC):
         """Each state as a model, with its E - E_ref, if several were sought."""
         return []
 
+    def seconds_to_step(self, last: float) -> float:
+        """For steps so long that none should begin unless it ends by `max_seconds`: the next one's, from the last's."""
+        return 0.0
+
     def findings(self) -> dict[str, Any]:
         """Further keys of the run's result."""
         return {}

@@ -72,12 +72,18 @@ class Schedule:
         """By the last two-site pass."""
         return self.rounds[-1].get("discarded_weight", 0.0)
 
-    def findings(self) -> dict[str, Any]:
-        """The first pass of a round discards too little, since the bonds ahead of it are still short."""
+    def relative_cost(self) -> float:
+        """About how many times longer the next pass takes than the last. Twice the bonds cost six times as much."""
+        return {0: 4.0, 1: 1.5}.get(self.n_passes, 1.0) if self.bond_dims else 1.0
+
+    def findings(self, energy: float) -> dict[str, Any]:
+        """The result's keys, for a run that ended at `energy`."""
+        # The first pass of a round discards too little, since the bonds ahead of it are still short.
         rounds = self.rounds[: len(self.rounds) - (self.n_passes == 1)]
         if not rounds:
             return {}
         weight, limit = rounds[-1]["discarded_weight"], _extrapolated(rounds)
+        limit = None if limit is None else min(limit, energy)
         return {"rounds": rounds, "discarded_weight": weight, "energy_extrapolated": limit}
 
 

@@ -18,7 +18,7 @@ from fanci_torch.optim.base import Optimizer, Report, Stepper
 from fanci_torch.optim.bond_schedule import Schedule
 from fanci_torch.orbitals.chain import chain_order, starting_determinant, warn_if_delocalised
 
-# Up to this many orbitals times states, a rough MPO saves less time than it takes to build.
+# Up to this many orbitals times states, the rough MPO saves too little time to be worth its error.
 _SMALL = 1000
 
 
@@ -31,7 +31,7 @@ class DMRG(Optimizer):
         noise: the weight, in the first passes, of the states that H's terms lead to. It lets in blocks that no two
             neighbouring sites would find.
         least_gain: the run has converged once a one-site pass gains less than this many hartree for each unit of
-            discarded weight. The truncation itself costs from one to ten.
+            discarded weight. The truncation itself costs one or more.
     """
 
     default_max_steps, needs, solves, uses_gradient = 200, MatrixProductEnergy, "energy", False
@@ -75,7 +75,6 @@ class _Stepper(Stepper):
     searches, can_diverge, window = True, False, 1
     memory = ("_is_mirrored", "success")
 
-    @torch.no_grad()
     def __init__(
         self, objective: MatrixProductEnergy, settings: DMRG, max_steps: int, schedule: Schedule | None = None
     ) -> None:
@@ -91,9 +90,11 @@ class _Stepper(Stepper):
         self._schedule = schedule or Schedule.between(
             max(model.layout.bond_dims), last, settings.noise, is_rough=is_large
         )
-        loss = float(objective.evaluate().value)
-        # No eigenproblem has been looked at yet.
-        self.report = Report(loss, loss, 1.0, None)
+        with torch.set_grad_enabled(schedule is None):
+            value = objective.evaluate().value
+            slope = 0.0 if schedule else float(objective.parameters.gradient(value).norm()) / 2
+        # A gradient within the present blocks says nothing of other blocks, so it must not end the run.
+        self.report = Report(loss := float(value.detach()), loss, slope, None)
 
     @torch.no_grad()
     def step(self) -> bool:
@@ -106,8 +107,7 @@ class _Stepper(Stepper):
         self.report = Report(loss, loss, outcome.residual, outcome.residual if settings.n_sites == 1 else None)
         if settings.n_sites == 1 and abs(before - loss) < self._least_gain * self._schedule.discarded:
             self.success = "a pass gains far less than the truncation costs"
-        energy = objective.problem.ham.reference_energy + loss - objective.penalty()
-        return self._schedule.note(energy, before - loss, outcome.discarded)
+        return self._schedule.note(self._energy(), before - loss, outcome.discarded)
 
     def _sweeper_for(self, bond_dim: int) -> Sweeper:
         objective, order = self.objective, self.objective.model.layout.order
@@ -118,7 +118,13 @@ class _Stepper(Stepper):
         return self._sweeper
 
     def findings(self) -> dict[str, Any]:
-        return self._schedule.findings()
+        return self._schedule.findings(self._energy())
+
+    def seconds_to_step(self, last: float) -> float:
+        return last * self._schedule.relative_cost()
+
+    def _energy(self) -> float:
+        return self.objective.problem.ham.reference_energy + self.report.loss - self.objective.penalty()
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"schedule": dataclasses.asdict(self._schedule), "report": list(self.report)}
@@ -128,6 +134,7 @@ class _Stepper(Stepper):
         self._schedule, self.report = Schedule(**state["schedule"]), Report(*state["report"])
 
 
+@torch.no_grad()
 def _start(objective: MatrixProductEnergy) -> BlockState:
     ham, order = objective.problem.ham, objective.model.layout.order
     if objective.model.may_reorder:
@@ -137,6 +144,5 @@ def _start(objective: MatrixProductEnergy) -> BlockState:
     # A larger job is worth a longer search.
     n_tries = min(16, objective.model.bond_dim // 8, max(longest_bonds(objective.model.layout)) // 32)
     alpha, beta = starting_determinant(ham, order, n_tries)[:, list(order)]
-    return BlockState.of_determinant(
-        order, site_charges(ham.sector, order), (alpha + 2 * beta).tolist(), objective.like
-    )
+    sites = site_charges(ham.sector, order)
+    return BlockState.of_determinant(order, sites, (alpha + 2 * beta).tolist(), objective.like)

@@ -12,7 +12,7 @@ from torch import Tensor
 from fanci_torch.integrals.integrals import Integrals
 from fanci_torch.integrals.two_body import pair_integrals
 from fanci_torch.kernels.contractions.mean_field import MeanField
-from fanci_torch.memory import CPU
+from fanci_torch.memory import CPU, require_memory
 from fanci_torch.orbitals.atomic_orbitals import AtomicOrbitals, has_molecule
 from fanci_torch.orbitals.choice import fiedler_order, interactions
 from fanci_torch.orbitals.rotation import groups
@@ -20,6 +20,8 @@ from fanci_torch.phases import phase
 
 # A given order often reflects what the integrals do not show, so another must be this much shorter to replace it.
 _CLEARLY_SHORTER = 0.7
+# The least atoms or sites of a long chain.
+_LONG = 8
 _SCF_CYCLES, _SCF_TOLERANCE = 30, 1e-3
 # The temperatures of a random guess's first cycles, over the repulsion U within an orbital. Local moments form below
 # U / 4, and just there they are still soft enough to find their best arrangement.
@@ -55,6 +57,8 @@ def starting_determinant(ham: Integrals, order: Sequence[int], n_tries: int) -> 
     even = torch.empty_like(reference)
     for spin, orbitals in shells:
         even[spin, orbitals] = reference[spin, orbitals].mean()
+    n_bytes = 8 * MeanField.count_elements(labels.flatten(), ham.is_restricted)
+    require_memory(n_bytes, "The mean field that starts the MPS", "Use fewer orbitals (system.active).")
     field = MeanField(
         ham.two_body_block, ham.fock_matrices(), sector.reference, labels.flatten(), ham.is_restricted, reference
     )
@@ -123,12 +127,12 @@ def warn_if_delocalised(ham: Integrals) -> None:
         basis, way_out = AtomicOrbitals.of(ham.orbitals, "A chain"), "localised"
         points = basis.mol.atom_coords() - basis.mol.atom_coords().mean(0)
         _, extents, axes = np.linalg.svd(points, full_matrices=False)
-        if len(points) < 8 or extents[0] < 2.5 * extents[1]:
+        if len(points) < _LONG or extents[0] < 2.5 * extents[1]:
             return
         values, vectors = torch.linalg.eigh(basis.overlap)
         amplitudes = (vectors * values.clamp(min=0).sqrt()) @ vectors.T @ basis.active[0]
         positions = np.repeat(points @ axes[0], np.diff(basis.mol.aoslice_by_atom()[:, 2:])[:, 0])
-    elif ham.orbitals and "coefficients" in ham.orbitals and "molecule" not in ham.orbitals:
+    elif ham.orbitals and "coefficients" in ham.orbitals and "molecule" not in ham.orbitals and ham.sector.n_orbitals >= _LONG:
         amplitudes, way_out = ham.orbitals["coefficients"], "site"
         positions = np.arange(amplitudes.shape[-2])
     else:
@@ -137,6 +141,6 @@ def warn_if_delocalised(ham: Integrals) -> None:
     if (positions**2 @ weights - (positions @ weights) ** 2).mean() > 0.5 * positions.var():
         warnings.warn(
             "These orbitals spread over the whole system, so an MPS needs very long bonds. "
-            f"system.orbitals={way_out} gives a much lower energy in less time.",
+            f"system.orbitals={way_out} usually gives a much lower energy in less time.",
             stacklevel=2,
         )

@@ -77,6 +77,7 @@ class Loop:
             stop_wanted: float = True in [callback(step, model) for callback in callbacks]
             # All processes must stop at the same step, whatever their own clocks, callbacks and signals say.
             seconds = step.seconds + self._stopping.seconds_to_spare(course.objective, self._last_step_seconds())
+            seconds += self.stepper.seconds_to_step(self._last_step_seconds())
             seconds, stop_wanted, interrupted = distributed.largest([seconds, stop_wanted, is_interrupted()])
             if interrupted:
                 return

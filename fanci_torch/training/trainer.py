@@ -10,7 +10,8 @@ import torch
 
 from fanci_torch import distributed
 from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.determinants.space import Space
+from fanci_torch.determinants.space import Space, can_be_listed
+from fanci_torch.determinants.string_spaces import Full
 from fanci_torch.errors import (
     IncompatibleError,
     InputError,
@@ -118,6 +119,8 @@ def _run(
     max_steps = own_limit if limits.max_steps is None else limits.max_steps
     if method.pt2 and domain.is_stochastic:
         raise IncompatibleError("PT2 needs a listed state, and samples give none.\nUse space=selected.")
+    if method.pt2 and domain.is_full and not can_be_listed(Full(), model.sector):
+        raise IncompatibleError("PT2 needs a listed state, and this one is too large.\nLeave out trainer.pt2.")
     if output.tensorboard:
         require_tensorboard(output.directory)
     directory = None if distributed.rank() else output.directory

@@ -61,9 +61,8 @@ class Environment(NamedTuple):
         """(states, channels): <i|O_w|i> for the channels of no shift."""
         sizes, squares = self.packing.sizes, self.packing.sizes**2
         block = np.repeat(np.arange(len(sizes)), sizes)
-        index = (squares.cumsum() - squares)[block] + (np.arange(len(block)) - self.packing.starts[block]) * (
-            sizes[block] + 1
-        )
+        place = np.arange(len(block)) - self.packing.starts[block]
+        index = (squares.cumsum() - squares)[block] + place * (sizes[block] + 1)
         return self.values[0][torch.as_tensor(index, device=self.values[0].device)]
 
     def level_block(self, charge: int) -> Tensor:

@@ -76,10 +76,8 @@ class MPO(NamedTuple):
         """The same operator in fewer and larger blocks. It can no longer be `truncated`."""
         if all(label(shift) == shift for bond in self.weights for shift in bond):
             return self._replace(label=label)
-        places, weights = zip(
-            *(_stacked({s: (label(s), own) for s, own in bond.items()}) for bond in self.weights), strict=True
-        )
-        sites = []
+        stacks = [_stacked({shift: (label(shift), own) for shift, own in bond.items()}) for bond in self.weights]
+        places, weights, sites = [own for own, _ in stacks], [own for _, own in stacks], []
         for site, couplings in enumerate(self.sites):
             matrices: dict[tuple[int, int, int, int], Tensor] = {}
             for c in couplings:
