@@ -10,7 +10,7 @@ template: |-
   fanci system=h2o system.basis=6-31g ansatz=ccsd
   fanci system=h_chain system.n=8 system.r=1.8 ansatz=apg_mlp
   fanci system=n2 ansatz=ci space=cas space.n_orbitals=6
-  fanci system=fcidump system.path=FCIDUMP ansatz=mps ansatz.bond_dim=16 optimizer=lbfgs
+  fanci system=fcidump system.path=FCIDUMP ansatz=dmrg ansatz.bond_dim=256
   fanci -m system=h_chain system.n=8 system.r=1.0,1.8 ansatz=ap1rog,mps follow=true report=true
   fanci system=ne ansatz=ap1rog trainer.optimize_orbitals=true
 
