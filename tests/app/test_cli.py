@@ -40,7 +40,7 @@ def test_choosing_an_ansatz_alone_converges_it_and_so_does_the_energy(overrides)
         assert result.converged
         if overrides == "hf":
             assert result.energy == pytest.approx(result.reference_energy, abs=1e-10)
-        elif overrides in ("fci", "ci", "ccsdtq", "mps") or overrides.endswith("mlp"):
+        elif overrides in ("fci", "ci", "ccsdtq", "mps", "dmrg") or overrides.endswith("mlp"):
             assert result.energy == pytest.approx(exact("h4")[0], abs=1e-7)
         else:
             assert result.energy < result.reference_energy - 0.02

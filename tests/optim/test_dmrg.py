@@ -10,8 +10,13 @@ from pyscf import fci
 import fanci_torch as ft
 from cases import SECTORS, A, chain, ci_vector, exact, hamiltonian, random_hamiltonian, randomise, rayleigh_quotient
 from fanci_torch import memory, phases
+from fanci_torch.kernels.mps import effective
+from fanci_torch.kernels.mps.charges import counts_only, spin_only, whole
+from fanci_torch.kernels.mps.mpo import MPO
 from fanci_torch.losses import Energy
 from fanci_torch.losses.base import Problem
+from fanci_torch.orbitals.chain import starting_determinant
+from fanci_torch.training.loop import Loop
 from pretend_gpu import pretend_gpu
 
 
@@ -28,11 +33,25 @@ def assert_routes_agree(model, ham, loss):
     assert (closed.penalty(), closed.n_determinants) == pytest.approx((listed.penalty(), listed.n_determinants))
 
 
-# Long bonds are kept in blocks by irrep.
-@pytest.mark.parametrize(("name", "bond_dim"), [*[(name, 6) for name in SECTORS], ("symmetric", 300), ("doublet", 300)])
-def test_closed_form_equals_the_listed_route(name, bond_dim):
+def label_by(monkeypatch, label):
+    """Long bonds have finer blocks, and large blocks a better preconditioner."""
+    if label is not spin_only:
+        monkeypatch.setattr(MPO, "label_for", lambda self, bond_dim: label)
+        monkeypatch.setattr(effective, "_LARGE_BLOCK", 4)
+
+
+@pytest.mark.parametrize(
+    ("name", "label"), [*[(name, spin_only) for name in SECTORS], ("symmetric", whole), ("doublet", counts_only)]
+)
+def test_closed_form_equals_the_listed_route(name, label, monkeypatch):
+    label_by(monkeypatch, label)
     ham = random_hamiltonian(SECTORS[name], unrestricted=name != "symmetric", real_orbitals=False)
-    assert_routes_agree(scrambled(ham.sector, bond_dim), ham, Energy())
+    assert_routes_agree(scrambled(ham.sector), ham, Energy())
+
+
+def test_closed_form_with_cholesky_vectors():
+    ham = ft.systems.molecule(chain("H" * 4, 1.0), cholesky=1e-3)
+    assert_routes_agree(scrambled(ham.sector), ham, Energy())
 
 
 def test_penalties_equal_those_of_the_listed_route():
@@ -42,12 +61,12 @@ def test_penalties_equal_those_of_the_listed_route():
 
 
 @pytest.mark.parametrize(
-    ("system", "options"),
-    [(("h2o",), {"bond_dim": 256}), (("oh", "sto-3g", "UHF"), {}), (("h3",), {"order": [2, 0, 1]}), (("h2",), {})],
+    ("system", "label"), [(("h2o",), whole), (("oh", "sto-3g", "UHF"), counts_only), (("h3",), spin_only)]
 )
-def test_long_bonds_give_full_ci(system, options):
+def test_long_bonds_give_full_ci(system, label, monkeypatch):
+    label_by(monkeypatch, label)
     ham = hamiltonian(*system)
-    result = ft.train(A.SymmetricMPS(ham.sector, **options), ham)
+    result = ft.train(A.SymmetricMPS(ham.sector), ham)
     assert result.converged
     assert result.energy == pytest.approx(exact(*system)[0], abs=1e-8)
     assert result.energy_extrapolated == pytest.approx(result.energy, abs=1e-7)
@@ -83,6 +102,12 @@ def test_free_electrons_on_shuffled_sites_with_all_of_them_at_one_end():
     result = ft.train(A.SymmetricMPS(ham.sector, 16), ham)
     assert shuffle[list(result.model.layout.order)].diff().abs().max() == 1
     assert result.energy == pytest.approx(2 * float(torch.linalg.eigvalsh(ham.one_body[0])[:2].sum()), abs=1e-7)
+
+
+def test_the_start_has_the_spins_of_a_stretched_chain_alternating():
+    ham = ft.systems.hubbard(8, u=10.0, orbitals="site").with_reference([1] * 4 + [0] * 8 + [1] * 4)
+    alpha, beta = starting_determinant(ham, range(8), 2)
+    assert (alpha + beta == 1).all() and alpha.diff().abs().min() == 1
 
 
 def test_excited_states_and_the_spin_penalty():
@@ -123,6 +148,19 @@ def test_a_run_that_is_stopped_within_a_pass_keeps_its_state_and_resumes():
     for directory, tolerance in [("part", 1e-8), ("run", 1e-5)]:
         resumed = ft.train(A.SymmetricMPS(ham.sector, 6), ham, resume=directory)
         assert resumed.converged and resumed.energy == pytest.approx(whole.energy, abs=tolerance)
+
+
+def test_no_pass_begins_that_would_end_too_late(monkeypatch):
+    monkeypatch.setattr(Loop, "_last_step_seconds", lambda self: 1000.0 * (len(self.history) > 1))
+    ham = hamiltonian("h3")
+    result = ft.train(A.SymmetricMPS(ham.sector), ham, max_seconds=900)
+    assert result.steps == 1 and "max_seconds" in result.stop_reason
+
+
+def test_pt2_of_a_state_too_large_to_list_is_refused_beforehand():
+    ham = ft.systems.hubbard(24, orbitals="site")
+    with pytest.raises(ft.FanciError, match=r"Leave out trainer\.pt2"):
+        ft.train(A.SymmetricMPS(ham.sector, 2), ham, pt2=True)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
