@@ -132,7 +132,9 @@ def warn_if_delocalised(ham: Integrals) -> None:
         values, vectors = torch.linalg.eigh(basis.overlap)
         amplitudes = (vectors * values.clamp(min=0).sqrt()) @ vectors.T @ basis.active[0]
         positions = np.repeat(points @ axes[0], np.diff(basis.mol.aoslice_by_atom()[:, 2:])[:, 0])
-    elif ham.orbitals and "coefficients" in ham.orbitals and "molecule" not in ham.orbitals and ham.sector.n_orbitals >= _LONG:
+    elif ham.orbitals and ham.orbitals.keys() & {"coefficients", "molecule"} == {"coefficients"}:
+        if ham.sector.n_orbitals < _LONG:
+            return
         amplitudes, way_out = ham.orbitals["coefficients"], "site"
         positions = np.arange(amplitudes.shape[-2])
     else:

@@ -7,8 +7,8 @@ from typing import Any
 import fanci_torch as ft
 from benchmarks import ours, peers, rbm
 from benchmarks.coupled_cluster import CONTRACTED
-from benchmarks.mps_analysis import MPS_ANALYSIS
 from benchmarks.dmrg import DMRG
+from benchmarks.mps_analysis import MPS_ANALYSIS
 from benchmarks.ours import preset, trained
 from benchmarks.selected import LI2O, SELECTED
 from benchmarks.system import Case, Side, System, hydrogen, water
