@@ -66,4 +66,5 @@ def test_jobs_that_cannot_fit_are_refused_under_a_cap_of_4_gb():
     run = subprocess.run([sys.executable, "-c", TOO_LARGE], capture_output=True, text=True, preexec_fn=cap, check=True)
     refusals = run.stdout.splitlines()
     assert len(refusals) == 5 and "system.frozen_core=9 system.active=13" in refusals[0]
-    assert all("needs about" in line and "there are 4 GB" in line and "space=" in line for line in refusals)
+    assert all("needs about" in line and "there are 4 GB" in line for line in refusals)
+    assert "lower ranks" in refusals.pop(2) and all("space=" in line for line in refusals)

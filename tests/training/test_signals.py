@@ -65,7 +65,7 @@ def clock(monkeypatch):
 
 @pytest.fixture
 def handlers():
-    before = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGUSR2)}
+    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR2)}
     yield
     for number, handler in before.items():
         signal.signal(number, handler)
@@ -176,7 +176,9 @@ def test_a_phase_that_cannot_report_is_shown_all_the_same(clock, monkeypatch):
     assert lines == ["one long call  12 s"]
 
 
-def test_ctrl_c_ends_a_command_that_does_not_come_back_to_python(monkeypatch):
+def test_ctrl_c_ends_a_command_that_does_not_come_back_to_python(monkeypatch, handlers):
+    # A job in the background starts with SIGINT ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     codes, has_ended = [], threading.Event()
     monkeypatch.setattr(ctrl_c, "_GRACE_SECONDS", 0)
     monkeypatch.setattr(os, "_exit", lambda code: (codes.append(code), has_ended.set()))
