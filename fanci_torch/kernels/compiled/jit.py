@@ -3,11 +3,13 @@
 A kernel is serial and releases the GIL; `threads.in_order` runs several at once.
 """
 
+import contextlib
 import functools
+import gc
 import threading
 import warnings
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -29,9 +31,24 @@ class Kernel(Generic[P, R]):
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         if self.compiled is None:
-            with _lock:
-                self.compiled = self.compiled or _compile(self._function)
+            with _lock, _without_collections():
+                if self.compiled is None:
+                    compiled = _compile(self._function)
+                    compiled.compile(tuple(map(compiled.typeof_pyval, args)))
+                    self.compiled = compiled
         return self.compiled(*args, **kwargs)
+
+
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """numba makes many objects as it starts, and each full collection would walk all of torch's too."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def helper(function: Callable[P, R]) -> Callable[P, R]:
