@@ -98,6 +98,20 @@ def _find_class(name: str) -> type[Described]:
     raise CheckpointError(f"The checkpoint holds a {bare}, and that class is not defined here.\n{way_out}")
 
 
+def with_defaults(data: Any) -> Any:
+    """A stored description, with the arguments that its classes have gained since at their defaults."""
+    if isinstance(data, list | tuple):
+        return type(data)(map(with_defaults, data))
+    if not isinstance(data, dict):
+        return data
+    data = {key: with_defaults(item) for key, item in data.items()}
+    if data.keys() == {"class", "args", "kwargs"} and not data["args"] and data["class"] in _CLASSES:
+        known = inspect.signature(_CLASSES[data["class"]].__init__).parameters
+        defaults = {key: describe(own.default) for key, own in known.items() if own.default is not own.empty}
+        data["kwargs"] = defaults | data["kwargs"]
+    return data
+
+
 def same_form(first: Described, second: Described) -> bool:
     """Whether both were built by the same call, apart from the starting noise."""
     return same_description(describe(first), describe(second), ignoring={"noise"})

@@ -69,6 +69,17 @@ def from_all(value: T) -> list[T]:
     return values
 
 
+def from_all_on(value: T, device: torch.device) -> list[T]:
+    """`from_all` for tensors in nested tuples and lists, which travel by way of the host."""
+
+    def placed(item: Any, target: torch.device | str) -> Any:
+        if isinstance(item, list | tuple):
+            return getattr(item, "_make", type(item))([placed(part, target) for part in item])
+        return item.to(target) if isinstance(item, Tensor) else item
+
+    return [value] if world_size() == 1 else placed(from_all(placed(value, "cpu")), device)
+
+
 def own_share(tasks: Sequence[T]) -> Sequence[T]:
     """The stretch of `tasks` that falls to this process."""
     count, size, place = len(tasks), world_size(), rank() % world_size()

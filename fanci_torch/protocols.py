@@ -1,10 +1,12 @@
 """What an ansatz can offer beyond its overlaps. docs/extending.md says what each protocol buys."""
 
 from fanci_torch.evaluation.jacobian import holomorphic
+from fanci_torch.evaluation.logarithms import HasLogarithm, Logarithm
 from fanci_torch.evaluation.properties import HasProperties, HasWeightiest, Properties, Weightiest
 from fanci_torch.evaluation.protocols import (
     Copies,
     Expansion,
+    Factorises,
     HasExpansion,
     HasJacobian,
     HasLeadingTerms,
@@ -16,27 +18,32 @@ from fanci_torch.evaluation.protocols import (
     Planned,
     SamplesExactly,
     Selective,
+    StartsAtMeanField,
 )
 from fanci_torch.losses.base import HasClosedForm
 
 __all__ = [
     "Copies",
     "Expansion",
+    "Factorises",
     "HasClosedForm",
     "HasExpansion",
     "HasJacobian",
     "HasLeadingTerms",
     "HasLinearBlocks",
+    "HasLogarithm",
     "HasProperties",
     "HasWeightiest",
     "LeadingTerms",
     "Linear",
     "LinearBlock",
+    "Logarithm",
     "PerDeterminant",
     "Planned",
     "Properties",
     "SamplesExactly",
     "Selective",
+    "StartsAtMeanField",
     "Weightiest",
     "holomorphic",
 ]

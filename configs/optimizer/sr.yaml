@@ -1,6 +1,8 @@
 _target_: fanci_torch.optim.SR
-lr: null
 gap: auto  # null is plain stochastic reconfiguration
-damping: 1.0e-2
-rows: 1000
-momentum: 0.5
+# null suits the space: listed or sampled.
+lr: null
+damping: null
+rows: null
+momentum: null
+clip: 5.0  # for samples; null clips nothing

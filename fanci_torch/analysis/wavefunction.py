@@ -1,5 +1,6 @@
 """The properties of a trained model."""
 
+import contextlib
 import copy
 import math
 import os
@@ -13,7 +14,9 @@ import torch
 from torch import Tensor
 
 from fanci_torch.analysis import entanglement, molecular
-from fanci_torch.analysis.states import ContractedState, ListedState, SampledState
+from fanci_torch.analysis.correlations import PairMoments
+from fanci_torch.analysis.sampled import SampledState
+from fanci_torch.analysis.states import ContractedState, ListedState
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.bitset import BitSet
@@ -36,6 +39,10 @@ from fanci_torch.storage.record import Recorded, record
 from fanci_torch.storage.result import Result
 
 _LISTED = 5_000_000
+_ESTIMATED = [
+    *["rdm1", "rdm1s", "rdm2", "rdm2s", "natural_occupations", "dipole", "spin_square", "variance"],
+    *["spin_correlations", "charge_correlations", "weight_by_rank", "weight_by_seniority"],
+]
 _DIPOLE_UNITS = {"debye": 2.541746473, "au": 1.0}
 
 
@@ -104,7 +111,11 @@ class Wavefunction:
     @cached_property
     def _on_rows(self) -> ListedState | SampledState:
         if self.n_samples:
-            return SampledState(self.model, self.n_samples)
+            # H only guides the chains, so they can do without it.
+            known = None
+            with contextlib.suppress(IncompatibleError):
+                known = self.hamiltonian
+            return SampledState.drawn(self.model, self.n_samples, known)
         return ListedState(self.model, self._reached if self.is_truncated else None)
 
     def listed(self, purpose: str, way_out: str = "Train the energy with space=selected.") -> ListedState:
@@ -223,6 +234,40 @@ class Wavefunction:
             excess = self._on_rows.moments(operator)[0]
         least = abs(sector.n_alpha - sector.n_beta) / 2
         return least * (least + 1) + excess
+
+    def _pair_moments(self) -> PairMoments:
+        if self._is_unrestricted:
+            raise IncompatibleError("Correlations need the same orbitals for both spins.\nUse rdm2s.")
+        if isinstance(state := None if self._has_exact_density else self._state, SampledState):
+            return PairMoments(state.coincidences(), state.spin_exchanges())
+        return PairMoments.of(self._density)
+
+    def spin_correlations(self) -> np.ndarray:
+        """(K, K): <S_p · S_q> between spatial orbitals. They add up to <S²>."""
+        return self._pair_moments().spins().numpy()
+
+    def charge_correlations(self) -> np.ndarray:
+        """(K, K): <n_p n_q> - <n_p><n_q>, where n counts both spins."""
+        return self._pair_moments().charges().numpy()
+
+    def error(self, name: str) -> np.ndarray | float:
+        """The standard error that sampling gives the method `name`, in its shape; 0 if it is not sampled.
+
+        It comes from the spread among independent groups of chains, so it includes their autocorrelation.
+        """
+        value = getattr(self, require_choice("The property", name, _ESTIMATED))()
+        is_exact = not self.n_samples or (self._has_exact_density and not name.startswith(("variance", "weight")))
+        if is_exact:
+            return 0 * abs(value)
+        values = []
+        for group in typing.cast(SampledState, self._on_rows).groups:
+            part = copy.copy(self)
+            vars(part).pop("_density", None)
+            part._state = part._on_rows = group  # noqa: SLF001
+            own = getattr(part, name)()
+            # A few samples may not reach the highest rank or seniority.
+            values.append(np.pad(own, (0, len(value) - len(own))) if np.ndim(own) == 1 else own)
+        return np.std(values, axis=0, ddof=1) / math.sqrt(len(values))
 
     def variance(self) -> float:
         """<H²> - <H>² of the state itself, which is 0 for an eigenstate."""

@@ -1,5 +1,6 @@
 """Wavefunction forms: modules that map a determinant to its overlap."""
 
+from fanci_torch.ansatz.backflow import Backflow
 from fanci_torch.ansatz.base import Ansatz, Product, Sum
 from fanci_torch.ansatz.cc import CC
 from fanci_torch.ansatz.ci import CI
@@ -8,11 +9,12 @@ from fanci_torch.ansatz.fragments import Fragments
 from fanci_torch.ansatz.geminals import APG, APIG, AP1roG, APsetG
 from fanci_torch.ansatz.minors import AGP, HF, APr2G, DetRatio
 from fanci_torch.ansatz.mlp import MLP
-from fanci_torch.ansatz.neural import Backflow, Neural
+from fanci_torch.ansatz.neural import Neural
 from fanci_torch.ansatz.operator_tps import OperatorTPS
 from fanci_torch.ansatz.polynomial import Polynomial
 from fanci_torch.ansatz.quasiparticles import ExcitationAPG, Quasiparticle
 from fanci_torch.ansatz.symmetric_mps import SymmetricMPS
+from fanci_torch.ansatz.symmetrised import Symmetrised, on_lattice
 from fanci_torch.ansatz.tensor_networks import MPS, TPS
 from fanci_torch.ansatz.transformer import Transformer
 from fanci_torch.ansatz.wrappers import Restricted, SpinFlip
@@ -47,5 +49,7 @@ __all__ = [
     "SpinFlip",
     "Sum",
     "SymmetricMPS",
+    "Symmetrised",
     "Transformer",
+    "on_lattice",
 ]

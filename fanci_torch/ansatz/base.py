@@ -14,11 +14,13 @@ from fanci_torch.determinants.space import Space
 from fanci_torch.errors import IncompatibleError, InputError
 from fanci_torch.evaluation.amplitudes import Amplitudes
 from fanci_torch.evaluation.factored import Jacobian, dense, scale_rows
+from fanci_torch.evaluation.logarithms import HasLogarithm, Logarithm, log_jacobian, logarithms
 from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import device_of, unify
 from fanci_torch.evaluation.properties import HasWeightiest, weightiest
 from fanci_torch.evaluation.protocols import (
     Copies,
+    Factorises,
     HasJacobian,
     HasLinearBlocks,
     Linear,
@@ -120,7 +122,7 @@ class Combination(Ansatz, HasJacobian, HasLinearBlocks, HasWeightiest, Copies):
         return f" {self.symbol} ".join(names)
 
 
-class Product(Combination):
+class Product(Combination, HasLogarithm, Factorises):
     """f(m) = Π f_k(m). S is the intersection of the factors'."""
 
     symbol = "*"
@@ -133,6 +135,18 @@ class Product(Combination):
 
     def jacobian(self, plan: list[Amplitudes]) -> Jacobian:
         return product_jacobian(plan, 1)
+
+    def factors(self) -> list[Model]:
+        return list(self.parts)
+
+    def log_overlap(self, occ: Tensor) -> Logarithm:
+        return functools.reduce(Logarithm.times, [logarithms(part, occ) for part in self.parts])
+
+    def rough_log_overlap(self, occ: Tensor) -> Logarithm:
+        return functools.reduce(Logarithm.times, [logarithms(part, occ, is_rough=True) for part in self.parts])
+
+    def log_jacobian(self, occ: Tensor) -> Jacobian:
+        return _add([log_jacobian(part, occ) for part in self.parts])
 
     def copy_from(self, source: Model) -> bool:
         """A source that is no product goes into the first factor that contains it."""

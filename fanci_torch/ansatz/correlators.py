@@ -9,14 +9,15 @@ from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import InputError, require_int, require_real
 from fanci_torch.evaluation.factored import Factored, Jacobian
 from fanci_torch.evaluation.jacobian import holomorphic, layer_jacobian
-from fanci_torch.evaluation.parameters import model_dtype
+from fanci_torch.evaluation.logarithms import HasLogarithm, Logarithm
+from fanci_torch.evaluation.parameters import in_single_precision, model_dtype
 from fanci_torch.evaluation.protocols import HasJacobian, Planned
 from fanci_torch.kernels.cosh_grid import CoshGrid
 from fanci_torch.kernels.log_cosh import sum_log_cosh
 from fanci_torch.memory import CPU
 
 
-class Jastrow(Ansatz, Planned):
+class Jastrow(Ansatz, Planned, HasLogarithm):
     """f(m) = exp(Σ_{p≤q} J_pq x_p x_q), with x = m - reference. It is positive while J is real.
 
     `couplings` is the upper triangle of J by rows. f starts at exp(-decay × excitation rank).
@@ -26,18 +27,34 @@ class Jastrow(Ansatz, Planned):
         super().__init__(sector)
         first, second = torch.triu_indices(sector.n_spin_orbitals, sector.n_spin_orbitals, device=CPU)
         self.couplings = nn.Parameter((first == second).double() * -require_real("decay", decay) / 2)
+        self._places: Tensor
+        self.register_buffer("_places", first * sector.n_spin_orbitals + second, persistent=False)
 
     def plan(self, occ: Tensor) -> Tensor:
         return excitation_pattern(self.sector, occ)
 
     def evaluate(self, plan: Tensor) -> Tensor:
-        size, change = plan.shape[1], plan.to(self.couplings.dtype)
-        first, second = torch.triu_indices(size, size, device=plan.device)
-        matrix = self.couplings.new_zeros(size * size).scatter(0, first * size + second, self.couplings)
-        return ((change @ matrix.view(size, size)) * change).sum(1).exp()
+        return self._exponent(plan, self.couplings).exp()
+
+    def _exponent(self, plan: Tensor, couplings: Tensor) -> Tensor:
+        size, change = plan.shape[1], plan.to(couplings.dtype)
+        matrix = couplings.new_zeros(size * size).scatter(0, self._places, couplings)
+        return ((change @ matrix.view(size, size)) * change).sum(1)
+
+    def log_overlap(self, occ: Tensor) -> Logarithm:
+        return Logarithm.of_exponent(self._exponent(self.plan(occ), self.couplings))
+
+    def rough_log_overlap(self, occ: Tensor) -> Logarithm:
+        exponent = self._exponent(self.plan(occ), in_single_precision(self.couplings))
+        return Logarithm.of_exponent(exponent.to(self.couplings.dtype))
+
+    def log_jacobian(self, occ: Tensor) -> Jacobian:
+        change = self.plan(occ)
+        products = (change[:, :, None] * change[:, None, :]).flatten(1).index_select(1, self._places)
+        return holomorphic(self.couplings, products.to(self.couplings.dtype))
 
 
-class RBM(Ansatz, HasJacobian):
+class RBM(Ansatz, HasJacobian, HasLogarithm):
     """f(m) = exp(a·x) Π_j cosh(b_j + W_j·x) / cosh(b_j), with x = m - reference and `density` × 2K hidden units.
 
     A real one is positive, so it suits a factor or a sign-free model. `is_complex` gives it phases.
@@ -63,16 +80,27 @@ class RBM(Ansatz, HasJacobian):
     def evaluate(self, plan: tuple[Tensor, CoshGrid | None]) -> Tensor:
         if plan[1]:
             return plan[1].evaluate(self.visible, self.hidden.weight, self.hidden.bias)
-        change = plan[0].to(self.visible.dtype)
+        return self._exponent(plan[0].to(self.visible.dtype)).exp()
+
+    def _exponent(self, change: Tensor) -> Tensor:
         logarithm, at_reference = (
             sum_log_cosh(inputs, self.hidden.weight, self.hidden.bias)
             for inputs in (change, change.new_zeros((1, change.shape[1])))
         )
-        return (change @ self.visible + logarithm - at_reference).exp()
+        return change @ self.visible + logarithm - at_reference
+
+    def log_overlap(self, occ: Tensor) -> Logarithm:
+        return Logarithm.of_exponent(self._exponent(excitation_pattern(self.sector, occ).to(self.visible.dtype)))
 
     @torch.no_grad()
     def jacobian(self, plan: tuple[Tensor, CoshGrid | None]) -> Jacobian:
-        change, values = plan[0].to(self.visible.dtype), self.evaluate(plan)[:, None]
+        return self._derivatives(plan[0].to(self.visible.dtype), self.evaluate(plan)[:, None])
+
+    @torch.no_grad()
+    def log_jacobian(self, occ: Tensor) -> Jacobian:
+        return self._derivatives(excitation_pattern(self.sector, occ).to(self.visible.dtype), 1)
+
+    def _derivatives(self, change: Tensor, values: Tensor | int) -> Jacobian:
         slopes = values * self.hidden(change).tanh()
         blocks = layer_jacobian({self.hidden: Factored(slopes[:, None], change[:, None])})
         blocks |= holomorphic(self.hidden.bias, slopes - values * self.hidden.bias.tanh())
@@ -82,7 +110,7 @@ class RBM(Ansatz, HasJacobian):
         return 64 * self.hidden.out_features
 
 
-class Network(Ansatz):
+class Network(Ansatz, HasLogarithm):
     """f(m) = module(m), or exp(module(m)) with `log=True`, for any module from floats (n, 2K) to (n,) or (n, 1)."""
 
     def __init__(self, sector: Sector, module: nn.Module, log: bool = False) -> None:
@@ -92,7 +120,17 @@ class Network(Ansatz):
         # Dropout and batch statistics would make an overlap depend on more than its determinant.
         self.module, self._log = module.double().eval(), log
 
-    def overlap(self, occ: Tensor) -> Tensor:
+    def _outputs(self, occ: Tensor) -> Tensor:
         values = self.module(occ.to(model_dtype(self)))
-        values = values[:, 0] if values.shape[1:] == (1,) else values
-        return values.exp() if self._log else values
+        if values.shape not in [(len(occ),), (len(occ), 1)]:
+            raise InputError(
+                f"The module must return one number for each determinant, shape ({len(occ)},), "
+                f"not {tuple(values.shape)}."
+            )
+        return values.flatten()
+
+    def overlap(self, occ: Tensor) -> Tensor:
+        return self._outputs(occ).exp() if self._log else self._outputs(occ)
+
+    def log_overlap(self, occ: Tensor) -> Logarithm:
+        return (Logarithm.of_exponent if self._log else Logarithm.of)(self._outputs(occ))

@@ -8,7 +8,14 @@ from torch import Tensor, nn
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.geminals import closed_shells, count_pairs, pair_creators, pair_sign
 from fanci_torch.ansatz.operator_built import reference_partition
-from fanci_torch.ansatz.starts import noisy_parameter, normalise_start, point_start_upwards, start_weights
+from fanci_torch.ansatz.starts import (
+    MeanFieldStart,
+    noisy_parameter,
+    normalise_start,
+    occupied_orbitals,
+    point_start_upwards,
+    start_weights,
+)
 from fanci_torch.determinants.bits import positions
 from fanci_torch.determinants.operator_sets import Creators, Spelling, tabulate
 from fanci_torch.determinants.sector import Sector
@@ -47,7 +54,7 @@ class _OfMinors(Ansatz, PerDeterminant, HasExpansion):
         return 64 + 16 * self._size**3
 
 
-class HF(_OfMinors, HasClosedForm):
+class HF(_OfMinors, HasClosedForm, MeanFieldStart):
     """|Ψ> = Π_i (Σ_p U[p, i] a†_p) |0>, so f(m) is the determinant of m's rows of U, projected on the sector.
 
     `kind` is `restricted`, `unrestricted` or `general`, whose orbitals mix the spins. Each orbital keeps its
@@ -68,6 +75,14 @@ class HF(_OfMinors, HasClosedForm):
             "_index", torch.zeros_like(allowed, dtype=torch.int64).masked_scatter(allowed, index + 1), persistent=False
         )
         self.entries = noisy_parameter(names // period == names % period, noise)
+        self.note_start(self.entries, noise)
+        n_pairs = int(sector.reference.view(2, -1).all(0).sum())
+        self.breaks_spin = kind != "restricted" or n_pairs < min(sector.n_alpha, sector.n_beta)
+
+    def start_at(self, densities: Tensor) -> None:
+        occupied, is_free = occupied_orbitals(self.sector, densities, self._kind == "restricted"), self._index > 0
+        self.entries[self._index[is_free] - 1] = occupied.to(self.entries)[is_free]
+        self.entries += self.noise_around(occupied) * torch.randn_like(self.entries)
 
     @property
     def orbitals(self) -> Tensor:
@@ -87,7 +102,7 @@ class HF(_OfMinors, HasClosedForm):
         return Expansion(table, self.orbitals.T[:, positions(table.flips, 1)[:, 0]])
 
 
-class AGP(_OfMinors):
+class AGP(_OfMinors, MeanFieldStart):
     """|Ψ> = exp(Σ_{i<j} c_ij a†_i a†_j) |0>, so f(m) is the Pfaffian of m's rows and columns of c.
 
     `coefficients` (K(2K-1),) follow `operators`, and start at the reference plus noise.
@@ -104,6 +119,15 @@ class AGP(_OfMinors):
         self.coefficients = start_weights([len(self.table)], builders, noise)
         if builders:
             point_start_upwards(self, self.coefficients.data[builders[0]])
+        self.note_start(self.coefficients, noise)
+
+    def start_at(self, densities: Tensor) -> None:
+        occupied, n_pairs = occupied_orbitals(self.sector, densities), min(self.sector.n_alpha, self.sector.n_beta)
+        alpha, beta = occupied.split([self.sector.n_alpha, self.sector.n_beta], dim=1)
+        unpaired = torch.cat([alpha[:, n_pairs:], beta[:, n_pairs:]], dim=1)
+        geminal = alpha[:, :n_pairs] @ beta[:, :n_pairs].T + unpaired[:, ::2] @ unpaired[:, 1::2].T
+        self.coefficients.copy_((geminal - geminal.T).to(self.coefficients).flatten()[self._places])
+        self.coefficients += self.noise_around(occupied) * torch.randn_like(self.coefficients)
 
     @property
     def operators(self) -> list[Spelling]:

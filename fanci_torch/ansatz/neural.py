@@ -1,7 +1,7 @@
 """Hybrids in which a network computes a classical ansatz's own parameters from the occupations."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -9,18 +9,14 @@ from torch import Tensor, nn
 
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.ansatz.mlp import excitation_pattern, layer_widths
-from fanci_torch.ansatz.starts import noisy_parameter
 from fanci_torch.ansatz.wrappers import Wrapper
-from fanci_torch.determinants.bits import positions
-from fanci_torch.determinants.sector import Sector
 from fanci_torch.determinants.space import Space
 from fanci_torch.errors import IncompatibleError, require_int
 from fanci_torch.evaluation.factored import Jacobian, layer_factors
 from fanci_torch.evaluation.jacobian import holomorphic, layer_jacobian
 from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import unify
-from fanci_torch.evaluation.protocols import Copies, PerDeterminant, as_product, copy_into, copy_same_form
-from fanci_torch.kernels.lu import lu_determinant
+from fanci_torch.evaluation.protocols import PerDeterminant, copy_into, copy_same_form
 from fanci_torch.memory import CPU
 
 
@@ -64,21 +60,26 @@ class Neural(Wrapper):
         return excitation_pattern(self.sector, occ), self.model.plan_each(occ)
 
     def evaluate(self, plan: tuple[Tensor, Any]) -> Tensor:
+        return self.model.evaluate_each(plan[1], self.shifted(plan[0]))
+
+    def shifted(self, change: Tensor) -> list[Tensor]:
+        """The classical parameters (n, ...) of the determinants with m - reference = `change`."""
         classical = list(self.model.parameters())
-        features = plan[0].to(classical[0].dtype)
+        features = change.to(classical[0].dtype)
         for k, layer in enumerate(self.layers):
             features = torch.tanh(layer(features)) if k < self._n_activations else layer(features)
         shifts = self._by_parameter(features)
-        return self.model.evaluate_each(
-            plan[1], [t + shift.view(len(shift), *t.shape) for t, shift in zip(classical, shifts, strict=True)]
-        )
+        return [t + shift.view(len(shift), *t.shape) for t, shift in zip(classical, shifts, strict=True)]
 
     def _by_parameter(self, outputs: Tensor) -> tuple[Tensor, ...]:
         return outputs[:, : sum(self._sizes)].split(self._sizes, dim=1)
 
     def jacobian(self, plan: tuple[Tensor, Any]) -> Jacobian:
+        return self.jacobian_by_layers(lambda: self.evaluate(plan))
+
+    def jacobian_by_layers(self, function: Callable[[], Tensor]) -> Jacobian:
         layers: list[Any] = list(self.layers)
-        factors = layer_factors(layers, lambda: self.evaluate(plan))
+        factors = layer_factors(layers, function)
         blocks = layer_jacobian(factors)
         for tensor, derivative in zip(
             self.model.parameters(), self._by_parameter(factors[layers[-1]].gradients[:, 0]), strict=True
@@ -99,53 +100,3 @@ class Neural(Wrapper):
         for parameter in self.layers[-1].parameters() if is_copied else []:
             nn.init.zeros_(parameter)
         return is_copied
-
-
-class _Determinants(Ansatz, PerDeterminant, Copies):
-    """f(m) = Σ_d det U_d[m, :], with `orbitals` (d, 2K, N) that may mix spins and irreps."""
-
-    def __init__(self, sector: Sector, count: int, noise: float) -> None:
-        super().__init__(sector)
-        start = torch.eye(sector.n_spin_orbitals, dtype=torch.float64, device=CPU)[:, sector.reference.bool()]
-        self.orbitals = noisy_parameter(start.repeat(count, 1, 1), noise)
-        self.orbitals.data[:, :, :1] /= count
-
-    def plan(self, occ: Tensor) -> Tensor:
-        return positions(occ, self.orbitals.shape[2])
-
-    def evaluate(self, plan: Tensor) -> Tensor:
-        return self.evaluate_each(plan, [self.orbitals.expand(len(plan), -1, -1, -1)])
-
-    def evaluate_each(self, plan: Tensor, tensors: list[Tensor]) -> Tensor:
-        count, _, size = self.orbitals.shape
-        minors = tensors[0].gather(2, plan[:, None, :, None].expand(-1, count, -1, size))
-        return lu_determinant(minors.flatten(0, 1)).view(-1, count).sum(1)
-
-    def copy_from(self, source: Model) -> bool:
-        factors = as_product(source)
-        if factors is None or (factors.table.sizes != 1).any() or factors.table.vacuum.any():
-            return False
-        self.orbitals.copy_(factors.table.flips.T.to(factors.weights) @ factors.weights.T)
-        self.orbitals[:, :, :1] /= len(self.orbitals)
-        return True
-
-    def bytes_per_determinant(self) -> int:
-        return 32 * self.orbitals.numel()
-
-
-class Backflow(Neural):
-    """f(m) = Σ_d det (U_d + W_d h(m))[m, :]: `n_determinants` whose orbitals a network computes from m."""
-
-    def __init__(
-        self,
-        sector: Sector,
-        n_determinants: int = 1,
-        hidden: Sequence[int] = (64,),
-        rank: int | None = None,
-        noise: float = 0.05,
-    ) -> None:
-        super().__init__(_Determinants(sector, require_int("n_determinants", n_determinants, 1), noise), hidden, rank)
-
-    @property
-    def display_name(self) -> str:
-        return "Backflow"

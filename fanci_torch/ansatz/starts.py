@@ -6,7 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import require_real
+from fanci_torch.evaluation.protocols import StartsAtMeanField
 from fanci_torch.memory import CPU
 
 
@@ -35,3 +37,41 @@ def point_start_upwards(model: Ansatz, leading: Tensor) -> None:
     """Give `leading`, a view of parameters, the sign that makes the reference positive, so no sum of starts cancels."""
     if model(model.sector.reference) < 0:
         leading.neg_()
+
+
+class MeanFieldStart(StartsAtMeanField):
+    """For an ansatz whose one parameter is built as the reference plus noise."""
+
+    def note_start(self, parameter: Tensor, noise: float) -> None:
+        self._built_as, self._noise = parameter.detach().clone(), noise
+
+    @property
+    def awaits_start(self) -> bool:
+        (parameter,) = self.parameters()
+        # A change of precision is no training.
+        is_unchanged = torch.allclose(parameter.detach().real.double().cpu(), self._built_as, rtol=1e-6, atol=0)
+        return is_unchanged and parameter.requires_grad and not self.frozen_masks
+
+    def noise_around(self, occupied: Tensor) -> float:
+        """Noise gives a state near one determinant its gradients. A spread-out one has them, and would only lose."""
+        weight = float(torch.linalg.det(occupied[self.sector.reference.bool()])) ** 2
+        return self._noise * max(weight, 0.25 / self.sector.n_orbitals)
+
+
+def occupied_orbitals(sector: Sector, densities: Tensor, shares_pairs: bool = False) -> Tensor:
+    """(2K, N): the fullest natural orbitals of `densities` (2, K, K), each like one of the reference in spin and irrep.
+
+    With `shares_pairs`, both spins have the same orbital in place of one that the reference fills twice.
+    """
+    reference, labels = sector.reference.view(2, -1).bool(), sector.irrep_labels().view(2, -1)
+    is_shared, orbitals = reference.all(0) & shares_pairs, torch.zeros_like(densities)
+    for spin in (0, 1):
+        for label in labels[spin].unique():
+            own = (labels[spin] == label).nonzero()[:, 0]
+            paired, single = own[is_shared[own]], own[(reference[spin] & ~is_shared)[own]]
+            natural = torch.linalg.eigh(densities.sum(0)[own[:, None], own]).eigenvectors.flip(1)
+            rest = natural[:, len(paired) :]
+            rest = rest @ torch.linalg.eigh(rest.T @ densities[spin, own[:, None], own] @ rest).eigenvectors.flip(1)
+            orbitals[spin, own[:, None], paired] = natural[:, : len(paired)]
+            orbitals[spin, own[:, None], single] = rest[:, : len(single)]
+    return torch.block_diag(*orbitals)[:, reference.flatten()]

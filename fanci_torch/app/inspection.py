@@ -29,6 +29,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--leading", type=int, default=8, metavar="N", help="how many determinants to list (%(default)s)")
     add("--overlap", metavar="CHECKPOINT", help="add the overlap with another model")
     add("--gradient", action="store_true", help="add the nuclear gradient")
+    add("--correlations", action="store_true", help="add the spin and charge correlations between orbitals")
     add("--no-response", action="store_true", help="for a projected solution, use the state's own densities")
     add("--samples", type=int, metavar="N", help="estimate from N samples")
     add("--fcidump", metavar="FILE", help="the run's integrals, if the checkpoint is too large to have kept them")
@@ -63,6 +64,8 @@ def _properties(state: Wavefunction, options: argparse.Namespace) -> dict[str, A
         "orbital_entropies": state.orbital_entropies,
         "mutual_information": state.mutual_information,
     }
+    if options.correlations:
+        usual |= {"spin_correlations": state.spin_correlations, "charge_correlations": state.charge_correlations}
     if options.overlap:
         found["overlap"] = state.overlap(options.overlap)
     if options.gradient:
@@ -71,6 +74,8 @@ def _properties(state: Wavefunction, options: argparse.Namespace) -> dict[str, A
     for key, compute in usual.items():
         try:
             found[key] = compute()
+            if state.n_samples and key != "leading_determinants":
+                found[f"{key}_error"] = state.error(key.removesuffix("_debye"))
         except (IncompatibleError, TooLargeError) as error:
             left_out[key] = " ".join(str(error).splitlines())
     return found | ({"left_out": left_out} if left_out else {})
@@ -122,7 +127,8 @@ def main() -> None:
             print(json.dumps(found, indent=2, default=_as_json))
         else:
             shown = {key: value for key, value in found.items() if key != "mutual_information"} | {"picture": picture}
+            width = max(21, *(len(key) + 2 for key in shown))
             for key, value in shown.items():
-                print(f"{key:<21}" + ("\n" + " " * 21).join(_lines(value)))
+                print(key.ljust(width) + ("\n" + " " * width).join(_lines(value)))
         _export(state, options)
         write_whole(picture, draw_state(found, f"{found['ansatz']}: {found['energy']:.8f} Ha"))

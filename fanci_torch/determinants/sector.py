@@ -76,6 +76,10 @@ class Sector(Described):
     @property
     def reference(self) -> Tensor:
         """(2K,): the occupations of the reference determinant."""
+        return self._reference_tensor.clone()
+
+    @cached_property
+    def _reference_tensor(self) -> Tensor:
         return torch.tensor(self._reference, dtype=torch.int64, device=CPU)
 
     @property

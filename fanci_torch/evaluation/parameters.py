@@ -1,6 +1,7 @@
 """A model's parameters as one vector of real numbers, and changes of their precision."""
 
 import functools
+import itertools
 from collections.abc import Iterable, Sequence
 
 import torch
@@ -87,6 +88,10 @@ def cast(model: nn.Module, dtype: torch.dtype) -> None:
         buffer.data = converted(buffer.data, dtype.to_real())
 
 
+def in_single_precision(tensor: Tensor) -> Tensor:
+    return tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
+
+
 def model_dtype(model: nn.Module) -> torch.dtype:
     """The widest type among the parameters."""
     dtypes = [parameter.dtype for parameter in model.parameters()]
@@ -94,7 +99,7 @@ def model_dtype(model: nn.Module) -> torch.dtype:
 
 
 def device_of(model: nn.Module) -> torch.device:
-    return next((tensor.device for tensor in (*model.parameters(), *model.buffers())), CPU)
+    return next((tensor.device for tensor in itertools.chain(model.parameters(), model.buffers())), CPU)
 
 
 def unify(model: nn.Module) -> None:

@@ -1,6 +1,7 @@
 """What an ansatz can offer beyond its overlaps. It inherits a protocol, and others ask the function beside that."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -188,6 +189,35 @@ class SamplesExactly(Model):
     @abstractmethod
     def sample_exactly(self, n_samples: int) -> tuple[Tensor, Tensor]:
         """Determinants (n, 2K) drawn from |f|², as booleans, and how often each was (n,), in float64."""
+
+
+class Factorises(Model):
+    """Is a product, so that a factor with exact samples can propose them for the whole."""
+
+    @abstractmethod
+    def factors(self) -> Sequence[Model]:
+        """Models of the same sector whose overlaps multiply to f."""
+
+
+def factors_of(model: Model) -> list[Model]:
+    """Those of a product at any depth, or the model itself."""
+    return [own for part in model.factors() for own in factors_of(part)] if isinstance(model, Factorises) else [model]
+
+
+class StartsAtMeanField(Model):
+    """Contains a Slater determinant, so that an energy run can start it at the mean field of its Hamiltonian."""
+
+    # Whether the two spins may have different orbitals.
+    breaks_spin = True
+
+    @property
+    @abstractmethod
+    def awaits_start(self) -> bool:
+        """Whether it is still as it was built, and free to train."""
+
+    @abstractmethod
+    def start_at(self, densities: Tensor) -> None:
+        """Become about the determinant with these <a†_p a_q> (2, K, K), which are on the host."""
 
 
 class Expansion(NamedTuple):

@@ -37,6 +37,9 @@ class Tangents:
         scaled = (scale_rows(block, factors) for block in self.blocks)
         return Tangents([map_rows(lambda side: real_rows(side).to(dtype=dtype), block) for block in scaled])
 
+    def to(self, dtype: torch.dtype) -> "Tangents":
+        return Tangents([map_rows(lambda side: side.to(dtype), block) for block in self.blocks])
+
     def matrix(self) -> Tensor:
         return torch.cat([dense(block) for block in self.blocks], dim=1)
 

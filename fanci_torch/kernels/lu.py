@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from fanci_torch.determinants.bits import sign_of
+from fanci_torch.determinants.bits import positions, sign_of
+from fanci_torch.kernels.compiled.determinants import chosen_determinants
 
 
 class _Determinant(torch.autograd.Function):
@@ -38,3 +39,23 @@ class _Determinant(torch.autograd.Function):
 def lu_determinant(matrices: Tensor) -> Tensor:
     """(n,) for (n, N, N)."""
     return _Determinant.apply(matrices) if matrices.shape[1] else matrices.flatten(1).sum(1) + 1
+
+
+def minors_of(tables: Tensor, rows: Tensor) -> Tensor:
+    """(n, d, N, N): the `rows` (n, N) and the first N columns of `tables` (n, d, R, W)."""
+    return tables.gather(2, rows[:, None, :, None].expand(-1, tables.shape[1], -1, rows.shape[1]))
+
+
+def log_minors(tables: Tensor, marks: Tensor, among: slice, size: int) -> tuple[Tensor, Tensor]:
+    """The signs and logarithms (n, d) of the minors whose `size` rows are those `among` the `marks` (n, R)."""
+    return tuple(torch.linalg.slogdet(minors_of(tables, positions(marks[:, among], size) + among.start)))
+
+
+def rough_log_minors(tables: Tensor, marks: Tensor, among: slice, size: int) -> tuple[Tensor, Tensor]:
+    """The same for float32 and with no gradient. LAPACK is slow on small matrices, so the host has its own kernel."""
+    if not (tables.is_cpu and len(tables)):
+        return log_minors(tables, marks, among, size)
+    values = tables.new_empty(tables.shape[:2], dtype=torch.float64)
+    arrays = tables.detach().flatten(0, 1).contiguous().numpy(), marks.contiguous().numpy()
+    chosen_determinants(*arrays, among.start, among.stop, size, values.view(-1).numpy())
+    return values.sgn(), values.abs().log_()

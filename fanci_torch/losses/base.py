@@ -1,6 +1,7 @@
 """What a loss is, and what it offers to an optimizer once it is bound to a model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -77,6 +78,8 @@ class Objective(ABC):
     # Whether each evaluation draws new samples.
     is_stochastic = False
     is_penalised = False
+    # Whether `conclude` has put an earlier state of the model in place of the last.
+    has_gone_back = False
     # For the header of a run, if the domain does not say it all.
     route = ""
 
@@ -98,6 +101,10 @@ class Objective(ABC):
     def conclude(self) -> tuple[float, float] | None:
         """Called once training has ended. It may give a better total energy than the last step's, with its error."""
         return None
+
+    def findings(self) -> dict[str, Any]:
+        """Further keys of the run's result, once it has concluded."""
+        return {}
 
     def record(self) -> dict[str, Any] | None:
         """For projected equations: plain data from which they can be set up again."""
@@ -130,7 +137,7 @@ class Linearisable(ListedObjective):
 class HasGeometry(Objective):
     """What SR needs."""
 
-    amplitudes: Amplitudes
+    amplitudes: Callable[[], Tensor]
 
     @abstractmethod
     def geometry(self) -> Geometry:

@@ -57,6 +57,8 @@ class Stepper(ABC):
     failure = "the optimizer found no step that lowers the loss"
     # Set to a reason once it has converged by a measure of its own.
     success = ""
+    # The share of `max_steps` or of `max_seconds` that is used up, whichever is more.
+    share_used = 0.0
     # The attributes, all tensors and plain values, that a fresh start at the same parameters would not give.
     memory: tuple[str, ...] = ()
 
@@ -133,6 +135,8 @@ class Optimizer(ABC):
     solves: Literal["energy", "equations", None] = None
     # Whether it needs one equation for each parameter, and whether it bears an energy that is noisy.
     needs_square = takes_samples = False
+    # Whether, with samples, its schedule follows `max_seconds`, which then takes the place of its limit on the steps.
+    follows_clock = False
     uses_gradient = True
     roots = 1
     # How many steps a variational model takes between two changes of the orbitals.

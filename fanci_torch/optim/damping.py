@@ -27,9 +27,14 @@ def damped_solver(gram: Tensor, damping: float) -> Solver | None:
 
 
 class DampedFit:
-    """Minimises |P (J δ - b)|² + λ |δ|², where P removes a change of the state's norm or phase."""
+    """Minimises |P (J δ - b)|² + λ |δ|², where P removes a change of the state's norm or phase.
 
-    def __init__(self, tangents: Tangents, state: Tensor, n_parameters: int) -> None:
+    J Jᵀ is formed in no more than `precision`.
+    """
+
+    def __init__(
+        self, tangents: Tangents, state: Tensor, n_parameters: int, precision: torch.dtype = torch.float64
+    ) -> None:
         unit = state / state.norm()
         self._free = torch.stack([real_rows(unit), real_rows(1j * unit)] if unit.is_complex() else [unit], dim=1)
         self._tangents, self._is_tall = tangents, n_parameters < len(self._free)
@@ -37,7 +42,8 @@ class DampedFit:
             matrix = self._project(tangents.matrix())
             self._gram = matrix.T @ matrix
         else:
-            self._gram = self._project(self._project(tangents.gram()).T)
+            gram = (tangents.to(precision) if precision.itemsize < self._free.itemsize else tangents).gram()
+            self._gram = self._project(self._project(gram.to(self._free.dtype)).T)
         self._solvers: dict[float, Solver | None] = {}
 
     def _project(self, rows: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
 """Stochastic reconfiguration, and the Gauss-Newton step in kernel form."""
 
+from abc import abstractmethod
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +17,19 @@ from fanci_torch.optim.base import CarriesOn, Optimizer, Report, Stepper, longes
 from fanci_torch.optim.damping import LONGEST_CHANGE, DampedFit
 
 
+class _Tuning(NamedTuple):
+    damping: float
+    rows: int
+    momentum: float
+
+
+_LISTED, _SAMPLED = _Tuning(1e-2, 1000, 0.5), _Tuning(3e-3, 4096, 0.9)
+# With samples: lr times H's energy scale, and its largest value. lr halves over the first _DECAY_STEPS, and falls to
+# nearly 0 over the last _COOLING_SHARE of a run, but not before it has taken _WARM_STEPS.
+_SCALED_LR, _LARGEST_LR = 0.04, 0.2
+_DECAY_STEPS, _COOLING_SHARE, _WARM_STEPS = 2000, 0.6, 50
+
+
 class SR(Optimizer):
     """Finds the step δ for which J δ best fits a wanted change of the state, with J the derivatives of ψ.
 
@@ -24,61 +39,89 @@ class SR(Optimizer):
     gradients of linear layers, and never from J.
 
     Args:
-        lr: by default 1 with a gap on a listed space, and 0.05 otherwise.
+        lr: by default 1 on a listed space, or 0.05 with no gap. With samples it follows H's energy scale, and falls
+            as the run goes on.
         gap: `auto` is 0.3 on a listed space. With samples it is None, but for dividing the change of a
             determinant far above the mean by 1 + lr (H_mm - mean).
         damping: on a listed space it adapts, so that the energy falls at every step. With samples it is the
             least, and rises while steps are far from linear.
         rows: the most determinants in one fit; on a listed space the weightiest are drawn.
         momentum: how much of the last step the fit starts from.
+        clip: with samples, how many mean deviations a local energy may lie from the mean in the fit.
+
+    A `damping`, `rows` or `momentum` of None suits the space, as in the preset.
     """
 
     default_max_steps, needs, solves = 1000, HasGeometry, "energy"
-    takes_samples = True
+    takes_samples = follows_clock = True
     steps_per_rotation = 10
 
     def __init__(
         self,
         lr: float | None = None,
         gap: float | str | None = "auto",
-        damping: float = 1e-2,
-        rows: int = 1000,
-        momentum: float = 0.5,
+        damping: float | None = 1e-2,
+        rows: int | None = 1000,
+        momentum: float | None = 0.5,
+        clip: float | None = 5.0,
     ) -> None:
         self.lr = None if lr is None else require_positive("lr", lr)
         self.gap = gap if gap in (None, "auto") else require_positive("gap", gap)
-        self.damping, self.rows = require_positive("damping", damping), require_int("rows", rows, 2)
-        self.momentum = require_real("momentum", momentum, 0)
-        if momentum >= 1:
+        self.damping = None if damping is None else require_positive("damping", damping)
+        self.rows = None if rows is None else require_int("rows", rows, 2)
+        self.momentum = None if momentum is None else require_real("momentum", momentum, 0)
+        self.clip = None if clip is None else require_positive("clip", clip)
+        if momentum is not None and momentum >= 1:
             raise InputError(f"momentum must be below 1, not {momentum}.")
 
+    def _tuning(self, usual: _Tuning) -> _Tuning:
+        given = {key: getattr(self, key) for key in usual._fields}
+        return usual._replace(**{key: value for key, value in given.items() if value is not None})
+
     def gentler(self) -> Optimizer:
-        return SR(self.lr and self.lr / 2, self.gap, 10 * self.damping, self.rows, self.momentum / 2)
+        damping, _, momentum = self._tuning(_LISTED)
+        return SR(self.lr and self.lr / 2, self.gap, 10 * damping, self.rows, momentum / 2, self.clip)
 
     def footprint(self, model: Model, n_determinants: int) -> list[Need]:
         n_parameters, size = len(RealParameters(model)), model_dtype(model).itemsize
         # A network's Jacobian stays factored. Any other is held as it is, and once more scaled.
         jacobian = 0 if model.is_network else 2 * n_determinants * n_parameters * size
-        gram = 3 * min(self.rows, n_determinants, n_parameters) ** 2 * size
+        gram = 3 * min(self.rows or _LISTED.rows, n_determinants, n_parameters) ** 2 * size
         return [
             Need(jacobian, f"The Jacobian by {n_parameters:,} parameters", "Use optimizer=lbfgs, or space=sampled."),
             Need(gram, "The matrix of SR", "Lower optimizer.rows."),
         ]
 
     def start(self, objective: HasGeometry, max_steps: int) -> Stepper:
-        return _Stepper(objective, self)
+        if objective.is_stochastic:
+            return _SampledStepper(objective, self, self._tuning(_SAMPLED))
+        return _ListedStepper(objective, self, self._tuning(_LISTED))
 
 
 class _Stepper(CarriesOn):
-    memory = ("_damping", "_last")
+    memory: tuple[str, ...] = ("_damping", "_last")
+    _auto_gap: float | None = None
+    _least_damping, _gram_dtype = 0.0, torch.float64
 
-    def __init__(self, objective: HasGeometry, settings: SR) -> None:
-        self._settings, self._damping, self.searches = settings, settings.damping, not objective.is_stochastic
-        self.can_diverge = not self.searches
-        self._gap = settings.gap if not isinstance(settings.gap, str) else 0.3 if self.searches else None
-        self._lr = settings.lr or (1.0 if self._gap and self.searches else 0.05)
+    def __init__(self, objective: HasGeometry, settings: SR, tuning: _Tuning) -> None:
+        self._settings, self._tuning, self._damping = settings, tuning, tuning.damping
+        self._gap = self._auto_gap if isinstance(settings.gap, str) else settings.gap
         self._last = torch.zeros_like(objective.parameters.get())
         self.rebind(objective)
+
+    @property
+    @abstractmethod
+    def _lr(self) -> float: ...
+
+    @abstractmethod
+    def _takes(self, step: Tensor) -> bool:
+        """With the parameters moved by `step`: whether to stay there. If so, it has measured the new point."""
+
+    def _refined(self, step: Tensor, fit: DampedFit, damping: float) -> Tensor:
+        return step
+
+    def _residual(self) -> Tensor:
+        return self._here.residual
 
     @torch.no_grad()
     def measure(self, evaluation: Evaluation | None = None) -> None:
@@ -96,12 +139,9 @@ class _Stepper(CarriesOn):
             if step is not None:
                 step *= min(1.0, longest_stride(origin, step))
                 parameters.set(origin + step)
-                trial = self.objective.evaluate() if self.searches else None
-                is_good = float(trial.value) < self.report.loss if trial else self._is_nearly_linear(step)
-                if is_good:
-                    floor = 0 if self.searches else self._settings.damping
-                    self._last, self._damping = step, max(floor, self._damping * (0.7 if attempt == 0 else 1))
-                    self.measure(trial)
+                if self._takes(step):
+                    self._last = step
+                    self._damping = max(self._least_damping, self._damping * (0.7 if attempt == 0 else 1))
                     return True
             self._damping *= 3
         parameters.set(origin)
@@ -113,12 +153,6 @@ class _Stepper(CarriesOn):
         changes = torch.stack([self._tangents.times(step) for step in steps.unbind(1)], dim=1)
         return project_out(state, torch.complex(*changes.chunk(2)) if state.is_complex() else changes)
 
-    def _is_nearly_linear(self, step: Tensor) -> bool:
-        """Whether the sampled overlaps moved about as J predicts; the noise hides whether the energy fell."""
-        _, scale, state, _ = self._geometry
-        moved, predicted = self.objective.amplitudes() * scale, self._state_changes(step[:, None])[:, 0]
-        return bool((moved / torch.vdot(state, moved) - state - predicted).norm() <= 0.5 * predicted.norm() + 1e-4)
-
     def _proposals(self) -> Callable[[float, bool], Tensor | None]:
         """The function that gives a step for a damping, with or without the last step's help."""
         tangents, scale, state, diagonal = self._geometry
@@ -129,31 +163,48 @@ class _Stepper(CarriesOn):
             gaps = 1 + self._lr * (diagonal - state.abs().square() @ diagonal).clamp(min=0)
         else:
             gaps = torch.ones_like(diagonal)
-        weights, wanted = gaps.sqrt(), -self._lr * self._here.residual / gaps
-        if len(state) > self._settings.rows:
+        weights, wanted = gaps.sqrt(), -self._lr * self._residual() / gaps
+        if len(state) > self._tuning.rows:
             # Drawn rather than taken from the top, so that in time every determinant has its say.
             importance = gaps * (state.abs().square() + wanted.abs().square())
-            chosen = (importance / torch.empty_like(importance).exponential_()).topk(self._settings.rows).indices
+            chosen = (importance / torch.empty_like(importance).exponential_()).topk(self._tuning.rows).indices
             tangents, (scale, state, weights, wanted) = (
                 tangents.rows(chosen),
                 (v[chosen] for v in (scale, state, weights, wanted)),
             )
-        solver = DampedFit(tangents.scaled(scale * weights), state * weights, len(self._last))
+        fit = DampedFit(tangents.scaled(scale * weights), state * weights, len(self._last), self._gram_dtype)
 
         def propose(damping: float, remembers: bool) -> Tensor | None:
-            guess = self._last * (self._settings.momentum * remembers)
-            correction = solver.solve(real_rows(wanted * weights) - solver.change(guess), damping)
+            guess = self._last * (self._tuning.momentum * remembers)
+            correction = fit.solve(real_rows(wanted * weights) - fit.change(guess), damping)
             if correction is None:
                 return None
-            step = guess + correction
-            if self._gap and self.searches:
-                within_fit = solver.solve(solver.change(self._gradient), damping)
-                assert within_fit is not None
-                step = self._best_mixture([step, self._last, self._gradient - within_fit], damping)
-            size = (solver.change(step) / weights.repeat(1 + state.is_complex())).norm()
+            step = self._refined(guess + correction, fit, damping)
+            size = (fit.change(step) / weights.repeat(1 + state.is_complex())).norm()
             return step * (LONGEST_CHANGE / size).clamp(max=1)
 
         return propose
+
+
+class _ListedStepper(_Stepper):
+    searches, can_diverge, _auto_gap = True, False, 0.3
+
+    @property
+    def _lr(self) -> float:
+        return self._settings.lr or (1.0 if self._gap else 0.05)
+
+    def _takes(self, step: Tensor) -> bool:
+        trial = self.objective.evaluate()
+        if is_lower := float(trial.value) < self.report.loss:
+            self.measure(trial)
+        return is_lower
+
+    def _refined(self, step: Tensor, fit: DampedFit, damping: float) -> Tensor:
+        if not self._gap:
+            return step
+        within_fit = fit.solve(fit.change(self._gradient), damping)
+        assert within_fit is not None
+        return self._best_mixture([step, self._last, self._gradient - within_fit], damping)
 
     def _best_mixture(self, directions: list[Tensor], damping: float) -> Tensor:
         """The Gauss-Newton step within a few directions, with the true H and all determinants.
@@ -168,3 +219,58 @@ class _Stepper(CarriesOn):
         # Far from the ground state the curvature can be negative, and the directions can coincide.
         values = values.abs().clamp(min=1e3 * torch.finfo(values.dtype).eps * values.abs().max())
         return -self._lr * basis @ (vectors @ ((self._gradient @ basis / 2) @ vectors / values))
+
+
+class _SampledStepper(_Stepper):
+    """The noise hides whether the energy fell, so a step stands if it is nearly linear."""
+
+    memory = (*_Stepper.memory, "_n_steps", "_n_cuts")
+    _gram_dtype, _n_steps, _n_cuts = torch.float32, 0, 0
+
+    def __init__(self, objective: HasGeometry, settings: SR, tuning: _Tuning) -> None:
+        super().__init__(objective, settings, tuning)
+        self._least_damping = tuning.damping
+
+    @property
+    def _lr(self) -> float:
+        cooling = min(1.0, max(0.02, (1 - self.share_used) / _COOLING_SHARE)) if self._n_steps > _WARM_STEPS else 1.0
+        return (self._settings.lr or self._own_lr) * cooling / (1 + self._n_steps / _DECAY_STEPS) / 3**self._n_cuts
+
+    def measure(self, evaluation: Evaluation | None = None) -> None:
+        """The energy scale is the spread of H's diagonal, or the energy of its other elements, for one electron."""
+        super().measure(evaluation)
+        _, _, state, diagonal = self._geometry
+        sector, weights = self.objective.problem.ham.sector, state.abs().square()
+        count, mean = max(1, sector.n_alpha + sector.n_beta), weights @ diagonal
+        scale = torch.maximum((weights @ (diagonal - mean).square() / count).sqrt(), (mean - self._here.energy) / count)
+        self._own_lr = float((_SCALED_LR / scale).clamp(max=_LARGEST_LR))
+        if len(self._last) != len(self._gradient):
+            self._last = torch.zeros_like(self._gradient)
+
+    def leave_saddle(self) -> bool:
+        """The steps' noise holds the energy up by about lr times the variance, so a level run may just be too hot."""
+        if self._lr * self.report.residual_norm**2 <= 0.1 * max(self.report.energy_error or 0, 1e-4):
+            return False
+        self._n_cuts += 1
+        return self.try_step()
+
+    def _residual(self) -> Tensor:
+        """A determinant that was drawn more often than the rarest is no outlier, and has more room."""
+        residual, weights = self._here.residual, self._geometry.state.abs().square()
+        if self._settings.clip is None:
+            return residual
+        limits = self._settings.clip * residual.abs().mean() * weights / weights.min()
+        return residual.sgn() * torch.minimum(residual.abs(), limits)
+
+    def _takes(self, step: Tensor) -> bool:
+        _, scale, state, _ = self._geometry
+        moved, predicted = self.objective.amplitudes() * scale, self._state_changes(step[:, None])[:, 0]
+        miss = (moved / torch.vdot(state, moved) - state - predicted).norm()
+        if is_linear := bool(miss <= predicted.norm() / 2 + 1e-4):
+            self._n_steps += 1
+            self.measure()
+        return is_linear
+
+    def restore(self, state: dict[str, Any], device: torch.device) -> None:
+        # Format version 2 has no schedule.
+        super().restore({"_n_steps": 0, "_n_cuts": 0} | state, device)

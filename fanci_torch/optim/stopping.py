@@ -1,12 +1,12 @@
 """When a run ends, and whether it converged."""
 
 import math
-import statistics
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from fanci_torch.evaluation.parameters import model_dtype
@@ -84,9 +84,9 @@ class Stopping:
         """Whether the mean of the last window of sampled energies is within its own scatter of the window before."""
         if len(energies) < 2 * _SAMPLED_WINDOW or not self.loss_tolerance:
             return False
-        before, after = energies[-2 * _SAMPLED_WINDOW : -_SAMPLED_WINDOW], energies[-_SAMPLED_WINDOW:]
-        scatter = min(map(statistics.pstdev, (before, after))) * math.sqrt(2 / _SAMPLED_WINDOW)
-        return abs(statistics.fmean(before) - statistics.fmean(after)) <= max(scatter, self.loss_tolerance)
+        halves = np.array(energies[-2 * (window := _window(len(energies))) :]).reshape(2, window)
+        scatter = halves.std(1).min() * math.sqrt(2 / window)
+        return bool(np.ptp(halves.mean(1)) <= max(scatter, self.loss_tolerance))
 
     def verdict(
         self, stepper: Stepper, trail: Sequence[float], step: int, seconds: float, advanced: bool
@@ -97,7 +97,7 @@ class Stopping:
             return Verdict(True, f"the residual is below {self.tolerance:g}")
         if self.is_stochastic:
             if self._has_stopped_falling(trail):
-                return Verdict(True, f"the energy is level within its noise over {2 * _SAMPLED_WINDOW} steps")
+                return Verdict(True, f"the energy is level within its noise over {2 * _window(len(trail))} steps")
         elif gradient is not None and not self.has_root:
             # The gradient of |r|² shrinks with the residual itself.
             gradient /= report.residual_norm if self.is_least_squares else 1
@@ -117,6 +117,11 @@ class Stopping:
         if seconds >= self.max_seconds:
             return Verdict(False, f"it reached max_seconds={self.max_seconds:g}")
         return None
+
+
+def _window(n_steps: int) -> int:
+    """It grows with the run, whose gain in a fixed number of steps soon drowns in the noise."""
+    return max(_SAMPLED_WINDOW, n_steps // 3)
 
 
 def solve(

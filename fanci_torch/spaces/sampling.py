@@ -1,5 +1,6 @@
 """Determinants drawn from |f|²."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,12 +8,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from fanci_torch.evaluation.logarithms import logarithms
 from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import device_of
-from fanci_torch.evaluation.protocols import SamplesExactly
+from fanci_torch.evaluation.protocols import SamplesExactly, factors_of
+from fanci_torch.integrals.integrals import Integrals
+from fanci_torch.memory import CPU
 from fanci_torch.phases import phase
+from fanci_torch.spaces.moves import Move, moves_for
 
 _BURN_IN_SWEEPS = 20
+_LOW_ACCEPTANCE = 0.02
+# Proposals between two samples, where each is independent of the chain.
+_FRESH_PROPOSALS = 2
 
 
 class Draw(NamedTuple):
@@ -36,67 +44,109 @@ class Exact(Sampler):
 
 
 class Metropolis(Sampler):
-    """Chains whose moves keep the electrons of each spin and the irrep. They make `sweep` moves between samples.
+    """Chains that make `sweep` moves between samples. All try the same kind of move, which is chosen at random."""
 
-    One electron moves to any empty orbital. A second follows half of the time, and always if the irrep needs it,
-    by one of the moves of that same irrep. Run backwards, a path passes the same middle state and has the same
-    number of choices, so the proposal is symmetric.
-    """
-
-    def __init__(self, n_chains: int, sweep: int | None) -> None:
-        self._n_chains, self._sweep = n_chains, sweep
+    def __init__(self, n_chains: int, sweep: int | None, moves: list[Move], is_rough: bool = False) -> None:
+        self._n_chains, self._sweep, self._moves, self._is_rough = n_chains, sweep, moves, is_rough
 
     @torch.no_grad()
-    def draw(self, model: Model, n_samples: int, overlaps: Callable[[Tensor], Tensor], last: Draw | None) -> Draw:
-        sector, device, n_chains = model.sector, device_of(model), min(self._n_chains, n_samples)
-        self._is_paired, n_electrons = model.support.is_paired, sector.n_alpha + sector.n_beta
-        # Spin and irrep as one number from 0 to 15.
-        is_beta = torch.arange(sector.n_spin_orbitals, device=device) >= sector.n_orbitals
-        self._kinds, sweep = sector.irrep_labels(device).long() + 8 * is_beta, self._sweep or max(1, n_electrons)
-        goes_on = last is not None and len(last.occ) >= n_chains
-        occ = last.occ[-n_chains:] if last and goes_on else sector.reference.bool().to(device).repeat(n_chains, 1)
-        burn_in, rounds = 0 if goes_on else _BURN_IN_SWEEPS * -(-(1 + n_electrons) // sweep), -(-n_samples // n_chains)
-        sizes, visited, accepted = overlaps(occ).abs(), [], []
+    def draw(self, model: Model, n_samples: int, overlaps: object, last: Draw | None) -> Draw:
+        sector, n_chains = model.sector, min(self._n_chains, n_samples)
+        n_electrons, ends = sector.n_alpha + sector.n_beta, _ends_of(last, n_chains)
+        sweep, rounds = self._sweep or max(4, n_electrons // 2), -(-n_samples // n_chains)
+        occ = sector.reference.bool().to(device_of(model)).repeat(n_chains, 1) if ends is None else ends
+        burn_in = _BURN_IN_SWEEPS * -(-(1 + n_electrons) // sweep) if ends is None else 0
+        sizes, visited, accepted = logarithms(model, occ, is_rough=self._is_rough).size, [], []
         with phase("burn-in and sampling" if burn_in else "sampling", (burn_in + rounds) * sweep) as advance:
-            for _ in range(burn_in + rounds):
-                for _ in range(sweep):
-                    proposal = self._propose(occ)
-                    proposed = overlaps(proposal).abs()
-                    accept = (proposed > sizes * torch.rand_like(sizes).sqrt()) & (proposal != occ).any(1)
+            for kinds in torch.randint(len(self._moves), (burn_in + rounds, sweep), device=CPU).tolist():
+                for kind in kinds:
+                    proposal, odds = self._moves[kind](occ)
+                    proposed = logarithms(model, proposal, is_rough=self._is_rough).size
+                    accept = _is_accepted(proposed, sizes, odds) & (proposal != occ).any(1)
                     occ, sizes = torch.where(accept[:, None], proposal, occ), torch.where(accept, proposed, sizes)
                     accepted.append(accept)
                     advance(1)
                 visited.append(occ)
-        chain, acceptance = (
-            torch.arange(rounds * n_chains, device=device),
-            torch.cat(accepted[burn_in * sweep :]).double().mean(),
+        return _of_chains(visited[burn_in:], accepted[burn_in * sweep :])
+
+
+class FromFactor(Sampler):
+    """Chains whose proposals are exact samples of one `factor` of a product, and are accepted by the `others`."""
+
+    def __init__(self, n_chains: int, sweep: int | None, factor: SamplesExactly, others: list[Model]) -> None:
+        self._n_chains, self._sweep, self._factor, self._others = n_chains, sweep or _FRESH_PROPOSALS, factor, others
+
+    @torch.no_grad()
+    def draw(self, model: Model, n_samples: int, overlaps: object, last: Draw | None) -> Draw:
+        n_chains = min(self._n_chains, n_samples)
+        ends, rounds, sweep = _ends_of(last, n_chains), -(-n_samples // n_chains), self._sweep
+        burn_in = _BURN_IN_SWEEPS if ends is None else 0
+        with phase("sampling"):
+            distinct, counts = self._factor.sample_exactly((1 + (burn_in + rounds) * sweep) * n_chains)
+        proposals = distinct.repeat_interleave(counts.long(), dim=0)
+        proposals = proposals[torch.randperm(len(proposals), device=proposals.device)]
+        if ends is not None:
+            proposals[:n_chains] = ends
+        all_sizes = torch.stack([logarithms(other, proposals).size for other in self._others]).sum(0)
+        (occ, sizes), *offers = zip(proposals.split(n_chains), all_sizes.split(n_chains), strict=True)
+        visited, accepted = [], []
+        for proposal, proposed in offers:
+            accepted.append(accept := _is_accepted(proposed, sizes, 1.0))
+            occ, sizes = torch.where(accept[:, None], proposal, occ), torch.where(accept, proposed, sizes)
+            visited.append(occ)
+        return _of_chains(visited[sweep - 1 :: sweep][burn_in:], accepted[burn_in * sweep :])
+
+
+def sampler_for(model: Model, ham: Integrals | None, n_chains: int, sweep: int | None, is_rough: bool) -> Sampler:
+    """The best that the model allows."""
+    if _samples_exactly(model):
+        return Exact()
+    factors = factors_of(model)
+    if len(factors) > 1 and model.support.is_full:
+        for index, factor in enumerate(factors):
+            if isinstance(factor, SamplesExactly):
+                return FromFactor(n_chains, sweep, factor, factors[:index] + factors[index + 1 :])
+    moves = moves_for(model.sector, ham, model.support.is_paired, device_of(model))
+    return Metropolis(n_chains, sweep, moves, is_rough)
+
+
+def _samples_exactly(model: Model) -> bool:
+    # Exact samples know nothing of a space outside which a training has cut the model off.
+    return isinstance(model, SamplesExactly) and model.training_cutoff.is_full
+
+
+def _ends_of(last: Draw | None, n_chains: int) -> Tensor | None:
+    return last.occ[-n_chains:] if last is not None and len(last.occ) >= n_chains else None
+
+
+def _is_accepted(proposed: Tensor, sizes: Tensor, odds: Tensor | float) -> Tensor:
+    """By Metropolis and Hastings, for log |f|. A chain that starts where f is 0 wanders until it is not."""
+    return (torch.rand_like(sizes) < odds * (2 * (proposed - sizes)).exp()) | sizes.isneginf()
+
+
+def _of_chains(visited: list[Tensor], accepted: list[Tensor]) -> Draw:
+    occ = torch.cat(visited)
+    index = torch.arange(len(occ), device=occ.device)
+    return Draw(
+        occ, torch.ones_like(index, dtype=torch.float64), index % len(visited[0]), torch.cat(accepted).double().mean()
+    )
+
+
+def joined(draws: list[Draw]) -> Draw:
+    """The draws of separate chains as one."""
+    if len(draws) == 1:
+        return draws[0]
+    occ, counts = torch.cat([draw.occ for draw in draws]), torch.cat([draw.counts for draw in draws])
+    chains = [draw.chain * len(draws) + place for place, draw in enumerate(draws) if draw.chain is not None]
+    shares = [draw.acceptance for draw in draws if draw.acceptance is not None]
+    return Draw(occ, counts, torch.cat(chains) if chains else None, torch.stack(shares).mean() if shares else None)
+
+
+def warn_if_stuck(draw: Draw) -> None:
+    if draw.acceptance is not None and draw.acceptance < _LOW_ACCEPTANCE:
+        warnings.warn(
+            f"The chains accepted {draw.acceptance:.2%} of their moves, so they barely move, and an estimate may be "
+            "further off than any error bar says. Use space=selected or system.orbitals=localised, or raise "
+            "space.sweep.",
+            stacklevel=2,
         )
-        return Draw(
-            torch.cat(visited[burn_in:]), torch.ones_like(chain, dtype=torch.float64), chain % n_chains, acceptance
-        )
-
-    def _propose(self, occ: Tensor) -> Tensor:
-        first, irrep = self._random_move(occ, None)
-        if self._is_paired:
-            return occ ^ first ^ first.roll(occ.shape[1] // 2, dims=1)
-        second, _ = self._random_move(occ ^ first, irrep)
-        needs_second = (irrep != 0) | (torch.rand(len(occ), device=occ.device) < 0.5)
-        return occ ^ first ^ (second & needs_second[:, None])
-
-    def _random_move(self, occ: Tensor, irrep: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The orbitals (n, 2K) and the irrep (n,) of a uniformly chosen move of one electron."""
-        kinds = self._kinds if irrep is not None else self._kinds & 8
-        wanted = kinds.expand(len(occ), -1) if irrep is None else kinds ^ irrep[:, None]
-        n_empty = wanted.new_zeros((len(occ), 16)).scatter_add_(1, kinds.expand(len(occ), -1), (~occ).long())
-        choices = n_empty.gather(1, wanted) * occ
-        source = _pick(choices)
-        target = _pick(~occ & (kinds == wanted.gather(1, source)))
-        flips = torch.zeros_like(occ).scatter_(1, torch.cat([source, target], dim=1), True)
-        return flips & (choices.gather(1, source) > 0), (self._kinds[source] ^ self._kinds[target])[:, 0] & 7
-
-
-def _pick(weights: Tensor) -> Tensor:
-    """(n, 1): an index into each row, with a chance in proportion to its whole-numbered weight."""
-    running = weights.cumsum(1)
-    pick = torch.rand(len(weights), 1, dtype=torch.float64, device=weights.device) * running[:, -1:]
-    return torch.searchsorted(running, pick.long(), right=True).clamp_(max=weights.shape[1] - 1)

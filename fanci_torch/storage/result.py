@@ -28,6 +28,8 @@ class Result:
     energy: float
     energy_kind: str
     energy_error: float | None = None
+    variance: float | None = None
+    v_score: float | None = None
     energy_pt2: float | None = None
     energy_pt2_error: float | None = None
     energy_extrapolated: float | None = None

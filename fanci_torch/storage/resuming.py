@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from fanci_torch.ansatz.base import Ansatz
-from fanci_torch.description import describe, same_description
+from fanci_torch.description import describe, same_description, with_defaults
 from fanci_torch.errors import CheckpointError, IncompatibleError
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.orbitals.matching import has_open_shells
@@ -22,10 +22,15 @@ def resumed_hamiltonian(checkpoint: Checkpoint, ham: Hamiltonian, model: Ansatz 
             f"\n{_WAY_OUT}"
         )
     is_misplaced = model is not None and model.sector == ham.sector != adopted.sector and has_open_shells(ham)
-    if is_misplaced and same_description(describe(model), checkpoint.contents["model"], ignoring={"noise", "sector"}):
+    if is_misplaced and _holds_form_of(checkpoint, model):
         # Other irreps give other parameters, and the caller keeps this object.
         model.__dict__ = checkpoint.model().__dict__
     return adopted
+
+
+def _holds_form_of(checkpoint: Checkpoint, model: Ansatz) -> bool:
+    stored = with_defaults(checkpoint.contents["model"])
+    return same_description(describe(model), stored, ignoring={"noise", "sector"})
 
 
 def stored_optimizer(checkpoint: Checkpoint | None) -> str:
@@ -41,7 +46,7 @@ def resume_model(checkpoint: Checkpoint, model: Ansatz, settings: Mapping[str, s
     state = checkpoint.contents["training"]
     if state is None:
         raise CheckpointError(f"{checkpoint.file} holds a model but no state of training.\nUse it as ansatz.init_from.")
-    if not same_description(describe(model), checkpoint.contents["model"], ignoring={"noise", "sector"}):
+    if not _holds_form_of(checkpoint, model):
         raise IncompatibleError(f"{checkpoint.file} holds another ansatz than this {model.display_name}.\n{_WAY_OUT}")
     with checkpoint.blamed("state of training"):
         stored = {key: state["settings"][key] for key in settings}

@@ -48,7 +48,8 @@ def hubbard(
         sector = Sector(size, n_alpha, n_beta, [int(site in sites) for sites in filled for site in range(size)])
     densities = (basis[:, :, None] * basis[:, None, :]).flatten(1)
     two_body = (densities.T @ (u * densities)).view((size,) * 4)
-    return Hamiltonian(sector, basis.T @ hopping @ basis, two_body, orbitals={"coefficients": basis})
+    record = {"coefficients": basis, "lattice": [int(nx), int(ny), periodic]}
+    return Hamiltonian(sector, basis.T @ hopping @ basis, two_body, orbitals=record)
 
 
 def pairing(

@@ -17,6 +17,7 @@ from fanci_torch.losses import Energy, Residual, Variance
 from fanci_torch.losses.base import HasClosedForm, Loss, Problem
 from fanci_torch.optim import DIIS, DMRG, LBFGS, SR, Continuation, Davidson, GaussNewton, NewtonCG, Sweep, Torch
 from fanci_torch.optim.base import Optimizer
+from fanci_torch.orbitals.mean_field import is_led_by_reference
 from fanci_torch.spaces.course import Domain, Listing
 from fanci_torch.spaces.monte_carlo import Sampled
 from fanci_torch.spaces.selection import Selected
@@ -26,7 +27,7 @@ _SPACES: dict[str, Callable[[], Space | Domain]] = {
     "excitation": Excitation,
     "seniority": Seniority,
     "selected": Selected,
-    "sampled": Sampled,
+    "sampled": lambda: Sampled(n_chains=None),
 }
 _LOSSES: dict[str, Callable[[], Loss]] = {"residual": Residual, "energy": Energy, "variance": Variance}
 _OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
@@ -38,7 +39,7 @@ _OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
     "davidson": Davidson,
     "sweep": Sweep,
     "dmrg": DMRG,
-    "sr": SR,
+    "sr": lambda: SR(damping=None, rows=None, momentum=None),
     "continuation": Continuation,
 }
 # Gauss-Newton is the default up to this many operations in a step. L-BFGS is slow on a squared residual,
@@ -48,6 +49,10 @@ _LEAST_SQUARES_FLOPS, _ENERGY_FLOPS = 5e10, 5e8
 _ROWS_FOR_SR = 10_000
 # About the least that a listed determinant takes in H's product, in a plan and in an optimizer.
 _BYTES_TO_TRAIN = 1000
+# Among localised orbitals, so many determinants are sampled even if they fit.
+_SOONER_SAMPLED = 5_000_000
+# On a CPU, more steps gain more than larger ones do.
+_AUTO_SAMPLES = 512
 
 
 class Choices(NamedTuple):
@@ -77,13 +82,8 @@ def choose(
         wanted = (optimizer and optimizer.solves) or ("equations" if is_projected else "energy")
         loss = Residual() if wanted == "equations" and (not isinstance(space, Domain) or space.is_fixed) else Energy()
     domain = space if isinstance(space, Domain) else Listing(model, loss, space)
-    if space is None and _is_better_selected(model, ham, loss, budget):
-        domain = Selected()
-        warnings.warn(
-            f"{model.display_name} has too many determinants to list, so {domain.size} are selected. "
-            "space=selected with space.size sets their number.",
-            stacklevel=4,
-        )
+    if space is None:
+        domain = _unlisted(model, ham, loss, optimizer, budget) or domain
     # A part sees other determinants than the whole does, so it holds all its space, or the selection that it came with.
     for part in model.modules():
         if part is not model and isinstance(part, Selective) and part.training_cutoff.is_full:
@@ -101,14 +101,28 @@ def choose(
     return Choices(domain, loss, optimizer)
 
 
-def _is_better_selected(model: Ansatz, ham: Hamiltonian, loss: Loss, budget: int) -> bool:
-    """A CI with no space given is meant to be exact, and a closed form lists nothing."""
-    support = model.formula_support()
-    if not loss.is_variational or is_linear(model) or can_be_listed(support, model.sector, _BYTES_TO_TRAIN):
-        return False
+def _unlisted(model: Ansatz, ham: Hamiltonian, loss: Loss, optimizer: Optimizer | None, budget: int) -> Domain | None:
+    """For a model with too many determinants. A CI is meant to be exact, and a closed form lists nothing."""
+    support, sector = model.formula_support(), model.sector
+    fits = can_be_listed(support, sector, _BYTES_TO_TRAIN)
+    if not loss.is_variational or is_linear(model) or (fits and support.estimate(sector) <= _SOONER_SAMPLED):
+        return None
     if isinstance(model, HasClosedForm) and model.closed_form(loss, Problem(model, ham, support, budget)):
-        return False
-    return bool(support.contains(model.sector, model.sector.reference[None])) and _reference_leads(ham)
+        return None
+    if not support.contains(sector, sector.reference[None]):
+        return None
+    if not is_led_by_reference(ham):
+        return (
+            Sampled(_AUTO_SAMPLES, None) if loss.is_energy and (optimizer is None or optimizer.takes_samples) else None
+        )
+    if fits:
+        return None
+    warnings.warn(
+        f"{model.display_name} has too many determinants to list, so {Selected().size} are selected. "
+        "space=selected with space.size sets their number.",
+        stacklevel=5,
+    )
+    return Selected()
 
 
 def _suits_dmrg(model: Ansatz, ham: Hamiltonian, domain: Domain, loss: Loss, budget: int) -> bool:
@@ -117,18 +131,7 @@ def _suits_dmrg(model: Ansatz, ham: Hamiltonian, domain: Domain, loss: Loss, bud
     return isinstance(model.closed_form(loss, Problem(model, ham, Full(), budget)), DMRG.needs)
 
 
-def _reference_leads(ham: Hamiltonian) -> bool:
-    """As in canonical or natural orbitals. Among localised ones or sites, no few determinants hold the weight."""
-    reference, fock = ham.sector.reference.view(2, -1), ham.fock_matrices()
-    levels, moves = fock.diagonal(dim1=1, dim2=2), reference[:, :, None] > reference[:, None, :]
-    is_weak = fock.abs() <= 0.25 * (levels[:, :, None] - levels[:, None, :]).abs() + 0.05
-    n_open = int((reference[0] != reference[1]).sum())
-    return n_open <= abs(ham.sector.n_alpha - ham.sector.n_beta) + 2 and bool(is_weak[moves].all())
-
-
 def _check(model: Ansatz, domain: Domain, loss: Loss, optimizer: Optimizer) -> None:
-    if domain.is_stochastic and loss.is_penalised:
-        raise IncompatibleError("Penalties need listed determinants, not samples.\nUse space=selected.")
     if domain.is_stochastic and not (loss.is_energy and optimizer.takes_samples):
         raise IncompatibleError(
             f"Samples give a noisy energy, which {loss} by {optimizer} cannot use.\n"
@@ -155,7 +158,7 @@ def _named(kind: str, choice: Any, base: Any, presets: dict[str, Any]) -> Any:
 
 def _default_optimizer(model: Ansatz, domain: Domain, loss: Loss, budget: int) -> Optimizer:
     if domain.is_stochastic:
-        return SR()
+        return _OPTIMIZERS["sr"]()
     if loss.is_energy and model.is_network:
         return SR() if domain.n_rows(model.sector) <= _ROWS_FOR_SR else NewtonCG()
     if loss.is_energy and is_linear(model):

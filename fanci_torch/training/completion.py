@@ -3,6 +3,7 @@
 import dataclasses
 import time
 
+from fanci_torch.evaluation.parameters import count_real
 from fanci_torch.optim.base import Stepper
 from fanci_torch.optim.stopping import SlowToConclude
 from fanci_torch.spaces.course import Course
@@ -18,7 +19,9 @@ def completed(result: Result, course: Course, stepper: Stepper, pt2: bool, deadl
     started, objective = time.perf_counter(), course.objective
     if final := objective.conclude_by(deadline) if isinstance(objective, SlowToConclude) else objective.conclude():
         result = dataclasses.replace(result, energy=final[0], energy_error=final[1], loss=final[0])
-    result = dataclasses.replace(result, **stepper.findings())
+    if objective.has_gone_back:
+        result = dataclasses.replace(result, n_parameters=count_real(result.model.parameters()))
+    result = dataclasses.replace(result, **stepper.findings(), **objective.findings())
     if pt2:
         result = with_pt2(result, course, deadline)
     if roots := stepper.roots():

@@ -43,6 +43,9 @@ class Execution(NamedTuple):
                     result = completed(result, course, loop.stepper, pt2, loop.deadline)
                     warn_if_misleading(result, course)
         finally:
+            if course.objective.has_gone_back:
+                loop.forget_steps()
+                state = state and loop.state()
             self._end(result, state)
         return result
 

@@ -95,6 +95,7 @@ class Loop:
                 self.verdict, self._is_between_steps = verdict or Verdict(False, "a callback stopped it"), True
                 return
             else:
+                self.stepper.share_used = self._stopping.share_used(step.step, seconds)
                 self._advanced = self.stepper.try_step()
             if (trouble := self._trouble()) and not self._retry(trouble):
                 return
@@ -168,6 +169,11 @@ class Loop:
         self._last, self._last_stepper = Snapshot.of(step, self._course.objective), self.stepper
         if self._best is None or self._last.score <= self._best.score or not self.stepper.can_diverge:
             self._best = self._last
+
+    def forget_steps(self) -> None:
+        """The model as it stands is the last and the best, and the optimizer's memory is of another."""
+        self._last = self._best = Snapshot.of(self.history[-1], self._course.objective)
+        self._is_between_steps = False
 
     def state(self) -> dict[str, Any]:
         """All that the run needs to go on from its last step. Within a step, the optimizer has no state to give."""

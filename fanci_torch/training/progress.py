@@ -100,6 +100,7 @@ class Progress:
         rows = {
             "status": f"{status} after {result.steps} steps: {result.stop_reason}",
             "energy": f"{result.energy:.10f}{error} Ha ({_KINDS[result.energy_kind]})",
+            **({} if result.v_score is None else {"variance": f"{result.variance:.3e}, V-score {result.v_score:.2e}"}),
             **({} if result.energy_pt2 is None else {"with PT2": f"{result.energy_pt2:.10f}{pt2_error} Ha"}),
             **({} if result.discarded_weight is None else {"discarded": f"{result.discarded_weight:.1e}"}),
             **({} if result.energy_extrapolated is None else {limit: f"{result.energy_extrapolated:.6f} Ha"}),

@@ -20,6 +20,7 @@ from fanci_torch.memory import DEFAULT_BUDGET
 from fanci_torch.optim.lbfgs import LBFGS
 from fanci_torch.optim.stopping import Stopping, solve
 from fanci_torch.storage.checkpoint import load
+from fanci_torch.training.sampled_fit import fit_to_samples, is_spread_out
 
 _LARGEST_FIT = 200_000
 
@@ -47,8 +48,8 @@ def init_from(model: Ansatz, source: Ansatz | str | os.PathLike[str], max_steps:
     """Start `model` at `source`, a model or a checkpoint in the same orbitals, and return it.
 
     The parameters are copied where `model` contains that ansatz, or for a product into the first factor that
-    does. Otherwise the overlap is maximised for at most `max_steps` steps of L-BFGS. A complex source makes
-    the model complex.
+    does. Otherwise the overlap is maximised for at most `max_steps` steps: on a list of determinants, or on samples of
+    a source that is spread too thinly. A complex source makes the model complex.
     """
     state = as_model(load(source) if isinstance(source, str | os.PathLike) else source, model.sector)
     if model_dtype(state).is_complex:
@@ -56,6 +57,10 @@ def init_from(model: Ansatz, source: Ansatz | str | os.PathLike[str], max_steps:
     with torch.no_grad():
         if copy_into(model, state) or not len(RealParameters(model)):
             return model
+    support = model.support
+    if support.is_full and support.estimate(model.sector) > _LARGEST_FIT and is_spread_out(state):
+        fit_to_samples(model, state, max_steps)
+        return model
     with torch.enable_grad():
         objective = OverlapObjective(_Fit(model, _fitting_space(model, state), DEFAULT_BUDGET), state)
         solve(objective, LBFGS(), Stopping.for_objective(objective, max_steps))

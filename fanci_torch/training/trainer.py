@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -41,6 +42,7 @@ from fanci_torch.training.orbitals import WithOrbitals, free_to_rotate, orbital_
 from fanci_torch.training.progress import Progress
 from fanci_torch.training.run_directory import RunDirectory, checkpoint_to_resume, claim_directory
 from fanci_torch.training.settings import Limits, Method, Output, Resources
+from fanci_torch.training.starts import start_well
 
 _ORBITAL_STEPS = 500
 
@@ -116,6 +118,8 @@ def _run(
     )
     ham = free_to_rotate(model, ham, choices, resources.dtype) if method.optimize_orbitals else ham
     own_limit = _ORBITAL_STEPS if method.optimize_orbitals else optimizer.default_max_steps
+    if domain.is_stochastic and optimizer.follows_clock and "max_seconds" in limits.given:
+        own_limit = sys.maxsize
     max_steps = own_limit if limits.max_steps is None else limits.max_steps
     if method.pt2 and domain.is_stochastic:
         raise IncompatibleError("PT2 needs a listed state, and samples give none.\nUse space=selected.")
@@ -135,13 +139,15 @@ def _run(
 
     with seeded(resources.seed, device), torch.enable_grad(), contextlib.ExitStack() as cleanup:
         display.begin(ham, model, domain, loss, f"{optimizer}" + ", with the orbitals" * method.optimize_orbitals)
-        place(model, device, resources.dtype, leave_real_axis=loss.is_variational and max_steps > 0)
         previous_cutoff, signals = model.training_cutoff, Signals()
         cleanup.enter_context(display.showing_phases())
         cleanup.enter_context(signals.caught(enabled=output.directory is not None))
         try:
             # There is nothing to save yet.
             with signals.stoppable(patience=0), phase("setting up"):
+                if loss.is_energy and not checkpoint:
+                    start_well(model, ham, resources.budget, device, solves_chains=domain.is_stochastic)
+                place(model, device, resources.dtype, leave_real_axis=loss.is_variational and max_steps > 0)
                 course = domain.begin(task, saved.get("course"))
                 display.table({"route": course.objective.route or domain.route})
                 rules = orbital_stopping if method.optimize_orbitals else Stopping.for_objective

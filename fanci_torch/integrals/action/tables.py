@@ -76,6 +76,12 @@ def heat_bath(ham: Integrals) -> HeatBath:
     return HeatBath(starts, np.concatenate(targets), np.concatenate(values), np.zeros(2 * size, np.int64), 1)
 
 
+@_once_for_each
+def running_sizes(ham: Integrals) -> np.ndarray:
+    """(entries + 1,): the sum of the heat bath's |values| before each entry, to draw entries by their size."""
+    return np.concatenate([[0.0], abs(heat_bath(ham).values).cumsum()])
+
+
 def _moves_from(ham: Integrals, j: int) -> list[_Moves]:
     """i, a, b and the value for the rows of the spin orbital j."""
     spin, own = divmod(j, ham.sector.n_orbitals)

@@ -161,3 +161,86 @@ def fill_buckets(whole: HeatBath, floor: float, cut: HeatBath) -> None:
                     cut.starts[row * n_buckets + bucket] = count
                     places[bucket], count = count, count + places[bucket]
     cut.starts[len(cut.starts) - 1] = count
+
+
+@helper
+def _first_above(running: np.ndarray, low: int, high: int, level: float) -> int:
+    """The first entry from `low` on, and before `high`, with `running[entry + 1]` above `level`."""
+    high -= 1
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (low, middle) if running[np.uint64(middle + 1)] > level else (middle + 1, high)
+    return low
+
+
+@Kernel
+def sample_terms(
+    bath: HeatBath,
+    running: np.ndarray,
+    fields: np.ndarray,
+    determinants: np.ndarray,
+    thresholds: np.ndarray,
+    seed: int,
+    terms: Terms,
+    variances: np.ndarray,
+) -> int:
+    """Terms whose expected sum is each determinant's row of H off the diagonal. Returns how many, or -1 if out of room.
+
+    An element v below its determinant's threshold ε counts as ±ε, |v| / ε times on average. Each term's `variances`
+    entry, summed, estimates what that adds to the variance. `running` is the cumulative sum of |`bath.values`|, from 0.
+    """
+    starts, targets, values, _, _ = bath
+    sources, bits, elements = terms
+    n_words, size, count = determinants.shape[1], fields.shape[1], 0
+    held, odd = np.empty(2 * size, np.int64), np.empty((1, n_words), np.int64)
+    # numba has a generator for each thread, apart from NumPy's.
+    np.random.seed(seed)
+    for source in range(len(determinants)):
+        threshold, n_held = thresholds[source], _read(determinants, source, held, odd)
+        # The many tiny elements are not read. They lie end to end, and are hit at exponential distances.
+        gap = threshold * np.random.standard_exponential()
+        for y in range(n_held):
+            j = held[y]
+            for x in range(y + 1):
+                i, is_double = held[x], x != y
+                entry, stop = starts[j * (j + 1) // 2 + i], starts[j * (j + 1) // 2 + i + 1]
+                level = -1.0
+                while entry < stop:
+                    if is_double and level < 0 and 8 * abs(values[np.uint64(entry)]) < threshold:
+                        level = running[np.uint64(entry)]
+                    if level >= 0:
+                        if level + gap >= running[np.uint64(stop)]:
+                            gap -= running[np.uint64(stop)] - level
+                            break
+                        level += gap
+                        gap = threshold * np.random.standard_exponential()
+                        entry = _first_above(running, entry, stop, level)
+                    at = np.uint64(entry)
+                    value, a, b = values[at], np.int64(targets[at, 0]), np.int64(targets[at, 1])
+                    entry += level < 0
+                    if _bit(determinants, source, a) | _bit(determinants, source, b):
+                        continue
+                    if is_double:
+                        swaps = x + y + _bit(odd, 0, a) + _bit(odd, 0, b)
+                    else:
+                        spatial = np.uint64(a - size * (a >= size))
+                        value = fields[np.uint64(i), spatial, np.uint64(2 * size)]
+                        for z in range(n_held):
+                            value += fields[np.uint64(i), spatial, np.uint64(held[z])]
+                        swaps = x + _bit(odd, 0, a) + (i < a)
+                    variance = 0.0
+                    if abs(value) <= threshold:
+                        if level < 0 and threshold * np.random.random() >= abs(value):
+                            continue
+                        variance = threshold * (threshold - abs(value) * (level < 0))
+                        value = np.copysign(threshold, value)
+                    if count == len(elements):
+                        return -1
+                    sources[count], elements[count], variances[count] = source, value * (1 - 2 * (swaps & 1)), variance
+                    for column in range(n_words):
+                        flips = np.int64(0)
+                        for p in (i, j, a, b):
+                            flips |= np.int64(p >> 6 == column) << (p & 63)
+                        bits[count, column] = determinants[source, column] ^ flips
+                    count += 1
+    return count

@@ -33,3 +33,17 @@ def in_order(work: Callable[[Task], Outcome], tasks: Sequence[Task], most: int |
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def side_by_side(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[Outcome]:
+    """`map(work, tasks)` with no gradient, for work in torch whose operations are too small to share among threads."""
+    n_threads = torch.get_num_threads()
+    if min(n_threads, len(tasks)) == 1:
+        return list(map(work, tasks))
+    torch.set_num_threads(1)
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        return list(pool.map(torch.no_grad()(work), tasks))
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(n_threads)

@@ -38,15 +38,17 @@ class BlockState(NamedTuple):
         """The same numbers read from the right end, so that what works rightwards also works leftwards."""
         return BlockState(self.layout.mirrored, [tensor.permute(2, 1, 0) for tensor in reversed(self.tensors)])
 
-    def left_canonical(self, bond_dim: int | None = None, cutoff: float = NEGLIGIBLE) -> tuple["BlockState", float]:
+    def left_canonical(
+        self, bond_dim: int | None = None, cutoff: float = NEGLIGIBLE, spreads: bool = False
+    ) -> tuple["BlockState", float]:
         """The state with Σ_s A[s]† A[s] = 1 at each site but the last, and the sum of the discarded weights.
 
-        `bond_dim` and `cutoff` are those of `split`, and are optimal only if the state was right-canonical.
+        The arguments are those of `split`, which truncates optimally only if the state was right-canonical.
         """
         layout, tensors, bonds, discarded = self.layout, list(self.tensors), list(self.layout.bonds), 0.0
         for site in range(len(layout) - 1):
             rows = plus(bonds[site][:, None], layout.sites[site]).ravel()
-            parts = split(tensors[site].flatten(0, 1), rows, bonds[site + 1], bond_dim, cutoff)
+            parts = split(tensors[site].flatten(0, 1), rows, bonds[site + 1], bond_dim, cutoff, spreads)
             tensors[site], bonds[site + 1] = parts.left.unflatten(0, (-1, 4)), parts.charges
             tensors[site + 1] = torch.tensordot(parts.values[:, None] * parts.right, tensors[site + 1], 1)
             discarded += parts.discarded

@@ -1,0 +1,118 @@
+"""A state that is known by its samples."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from fanci_torch.analysis.states import StateOnRows
+from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.determinants.bits import as_numbers, sign_of
+from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.evaluation.amplitudes import overlaps
+from fanci_torch.evaluation.logarithms import logarithms
+from fanci_torch.evaluation.placement import seeded
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.integrals.action.connections import Connections
+from fanci_torch.kernels.multinomial import shared
+from fanci_torch.memory import CPU, DEFAULT_BUDGET
+from fanci_torch.orbitals.density import Density, density_between
+from fanci_torch.spaces.local_energies import Samples, is_rough_enough, widest_screen
+from fanci_torch.spaces.sampling import Draw, sampler_for, warn_if_stuck
+
+_CHAINS, _GROUPS = 256, 32
+_TIGHTENING = 10
+
+
+class SampledState(StateOnRows):
+    """The distinct `rows` among samples from |ψ|², with their shares as `weights`. Every property is an estimate."""
+
+    def __init__(self, model: Ansatz, draw: Draw, seed: int = 0) -> None:
+        self._model, self._draw, self._seed, self._samples = model, draw, seed, Samples(model, draw, DEFAULT_BUDGET)
+        self.rows, self.weights = self._samples.rows, self._samples.counts / self._samples.counts.sum()
+        self.values = self._samples.logarithms.sign * self.weights.sqrt()
+
+    @classmethod
+    def drawn(cls, model: Ansatz, n_samples: int, ham: Hamiltonian | None) -> "SampledState":
+        with seeded(0, CPU), torch.no_grad():
+            draw = sampler_for(model, ham, _CHAINS, None, is_rough_enough(model)).draw(model, n_samples, model, None)
+        warn_if_stuck(draw)
+        return cls(model, draw)
+
+    @cached_property
+    def groups(self) -> list["SampledState"]:
+        """Independent parts of the samples: whole chains, or a random deal of exact ones."""
+        occ, counts, chain, _ = self._draw
+        if chain is None:
+            with seeded(0, CPU):
+                shares = shared(counts, counts.new_ones(len(counts), _GROUPS)).T
+        else:
+            shares = counts * (chain % _GROUPS == torch.arange(_GROUPS, device=CPU)[:, None])
+        draws = [Draw(occ[own > 0], own[own > 0]) for own in shares if own.any()]
+        return [SampledState(self._model, draw, 1 + index) for index, draw in enumerate(draws)]
+
+    def _coupling(self, two_electrons: bool) -> Hamiltonian:
+        """An operator that connects all that the density matrices do."""
+        sector = self._model.sector
+        labels = sector.irrep_labels().view(2, -1)
+        pairs = labels[:, :, None] ^ labels[:, None, :]
+        # Generic values, so that no direct term cancels its exchange term.
+        points = torch.linspace(0.1, 1, sector.n_orbitals, dtype=torch.float64, device=CPU)
+        values = (points[:, None] * points).exp()
+        mixed = two_electrons * values[:, :, None, None] * values
+        two_body = [mixed * (pairs[a][:, :, None, None] == pairs[b]) for a, b in [(0, 0), (0, 1), (1, 1)]]
+        return Hamiltonian(sector, list(values * (pairs == 0)), two_body)
+
+    def _density(self, two_electrons: bool) -> Density:
+        """<O> = Σ_m weight_m <m|O|Ψ> / <m|Ψ>, a few samples at a time."""
+        connections, total = Connections(self._coupling(two_electrons)), None
+        bra = self.weights / overlaps(self._model, self._samples.occ).conj()
+        for part in torch.arange(len(self.rows), device=CPU).split(32 if two_electrons else 2048):
+            rows = BitSet(self.rows.bits[part], self.rows.n_bits)
+            reached = [elements.bits for elements in connections.of(rows, DEFAULT_BUDGET)]
+            columns = BitSet(torch.cat([rows.bits, *reached]), rows.n_bits)
+            density = density_between(
+                self._model.sector,
+                rows,
+                bra[part],
+                columns,
+                overlaps(self._model, columns.occupations()),
+                two_electrons,
+            )
+            total = density if total is None else total + density
+        assert total
+        return total
+
+    @cached_property
+    def density(self) -> Density:
+        return self._density(two_electrons=True)
+
+    @cached_property
+    def one_body(self) -> Tensor:
+        return self._density(two_electrons=False).one_body
+
+    def coincidences(self) -> Tensor:
+        """(2K, 2K): <n_p n_q> over spin orbitals."""
+        occ = as_numbers(self._samples.occ)
+        return occ.T @ (self.weights[:, None] * occ)
+
+    @torch.no_grad()
+    def spin_exchanges(self) -> Tensor:
+        """(K, K): <a†_pα a†_qβ a_pβ a_qα>, from the determinants with the spins of p and q swapped."""
+        occ, size = self._samples.occ, self._model.sector.n_orbitals
+        total = self.coincidences()[:size, size:].diagonal().diag().flatten()
+        for part in torch.arange(len(occ), device=CPU).split(256):
+            alpha, beta = occ[part].chunk(2, dim=1)
+            row, p, q = ((alpha > beta)[:, :, None] & (beta > alpha)[:, None, :]).nonzero(as_tuple=True)
+            flips = alpha.new_zeros(len(row), size).scatter_(1, torch.stack([p, q], dim=1), True)
+            swapped = logarithms(self._model, occ[part[row]] ^ flips.repeat(1, 2), is_rough=self._samples.is_rough)
+            n_singles = (alpha ^ beta).cumsum(1)
+            terms = swapped.over(self._samples.logarithms.rows(part[row])).real * self.weights[part[row]]
+            total.index_add_(0, p * size + q, terms * sign_of(n_singles[row, p] + n_singles[row, q] + 1))
+        return total.view(size, size)
+
+    def moments(self, ham: Hamiltonian) -> tuple[float, float]:
+        local, noise = self._samples.local(ham, widest_screen(ham) / _TIGHTENING, self._seed)
+        mean = (self.weights * local).sum()
+        variance = float(self.weights @ ((local - mean).abs().square() - noise))
+        return ham.reference_energy + float(mean.real), max(0.0, variance)
