@@ -116,7 +116,13 @@ def test_a_stored_run_loads_and_ends_where_the_release_ended_it(name, released):
     model = ft.load(path)
     overlaps = model(ft.spaces.Full().occupations(model.sector))
     torch.testing.assert_close(overlaps, overlaps.new_tensor(stored["overlaps"]), atol=1e-12, rtol=0)
-    assert run(name, 5, f"trainer.resume={path}").energy == pytest.approx(stored["energy"], abs=1e-9)
+    result = run(name, 5, f"trainer.resume={path}")
+    if name == "sampled":
+        # A release may use its random numbers otherwise, so only the stored steps are fixed.
+        history = torch.load(path)["training"]["history"]
+        assert result.steps == 5 and [dataclasses.asdict(step) for step in result.history[:3]] == history
+    else:
+        assert result.energy == pytest.approx(stored["energy"], abs=1e-9)
 
 
 def test_an_ansatz_may_still_use_everyday_names_for_its_own_attributes():

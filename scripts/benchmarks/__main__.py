@@ -66,6 +66,8 @@ def _print_case(name: str, answers: list[Answer | str]) -> None:
         cells = [format(values[key], spec) if key in values else "" for key, spec in _FORMATS.items()]
         if answer.get("energy_error"):
             cells[3] = f"{answer['energy']:.4f} ± {answer['energy_error']:.4f}"
+        if "first" in answer and answer["first"][1]:
+            cells[3] += "; before it {:.4f} ± {:.4f}".format(*answer["first"])
         if answer.get("energy_pt2"):
             cells[3] += f"; with PT2 {answer['energy_pt2']:.6f}"
         if answer.get("energy_pt2_error"):

@@ -10,6 +10,7 @@ from benchmarks.coupled_cluster import CONTRACTED
 from benchmarks.dmrg import DMRG
 from benchmarks.mps_analysis import MPS_ANALYSIS
 from benchmarks.ours import preset, trained
+from benchmarks.sampled import SAMPLED
 from benchmarks.selected import LI2O, SELECTED
 from benchmarks.system import Case, Side, System, hydrogen, water
 from fanci_torch.hamiltonian.geometry import chain
@@ -58,7 +59,6 @@ _FCI = Side("PySCF FCI", peers.pyscf_fci)
 _NONE = System([], "")
 _C2, _N2_STRETCHED = _diatomic("C", 1.26, "sto-3g"), _diatomic("N", 2.0, "sto-3g")
 _N2 = {basis: _diatomic("N", 1.0977, basis) for basis in ("sto-3g", "cc-pvdz", "cc-pvtz")}
-_HUBBARD = "system=hubbard system.nx=4 system.ny=4 system.periodic=true system.orbitals=site space=sampled"
 _NEON = ["system=ne", "system.cart=true", "trainer.optimize_orbitals=true"]
 _AP1ROG = [Side("ap1rog", trained(A.AP1roG)), Side("PyCI", peers.pyci_ap1rog)]
 _CCSD = [Side("ccsd", trained(A.CC)), Side("PySCF", peers.pyscf_ccsd)]
@@ -127,7 +127,6 @@ NETWORKS = {
         ["backflow"],
         Side("PyCI heat bath", peers.pyci_heat_bath),
     ),
-    "sampled_hubbard": _network(_NONE, _HUBBARD, 240, ["backflow"]),
     "apg_mlp_h8": _hybrid("apg", A.APG),
     "mps_mlp_h8": _hybrid("mps", A.MPS),
     "ccsd_mlp_h8": _hybrid("ccsd", lambda sector: A.CC(sector, noise=0.01)),
@@ -139,5 +138,6 @@ GROUPS = {
     "selected": SELECTED,
     "networks": NETWORKS,
     "dmrg": DMRG,
+    "sampled": SAMPLED,
 }
-CASES = AGAINST_PEERS | ON_OUR_OWN | CONTRACTED | SELECTED | NETWORKS | DMRG
+CASES = AGAINST_PEERS | ON_OUR_OWN | CONTRACTED | SELECTED | NETWORKS | DMRG | SAMPLED

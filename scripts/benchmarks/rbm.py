@@ -8,13 +8,9 @@ from torch import Tensor
 
 import fanci_torch as ft
 from benchmarks.system import Answer, System, Timed, median_seconds
-from fanci_torch.determinants.bits import pack
-from fanci_torch.determinants.bitset import BitSet
-from fanci_torch.evaluation.amplitudes import Amplitudes
-from fanci_torch.integrals.action.connections import Connections
 from fanci_torch.losses.base import Problem
 from fanci_torch.memory import DEFAULT_BUDGET
-from fanci_torch.spaces.monte_carlo import local_energies
+from fanci_torch.spaces.local_energies import Samples
 
 _N_GIVEN = 1000
 # The fastest of the sizes tried on a CPU.
@@ -51,13 +47,11 @@ def our_step(system: System, symmetry: bool = False) -> Timed:
 
 def our_local_energies(system: System) -> Timed:
     ham, model, occ = system.ham, _model(system.ham.sector).to(system.device), _given(system.ham.sector)
-    problem, connections = Problem(model, ham, model.support, DEFAULT_BUDGET), Connections(ham)
+    draw = ft.spaces.Draw(occ.to(system.device), torch.ones(len(occ), dtype=torch.float64, device=system.device))
 
     @torch.no_grad()
     def mean() -> float:
-        rows = BitSet(pack(occ), occ.shape[1])
-        values = Amplitudes(model, rows.occupations())()
-        return ham.reference_energy + float(local_energies(problem, connections, rows, values).mean())
+        return ham.reference_energy + float(Samples(model, draw, DEFAULT_BUDGET).local(ham, 0.0, 0).values.mean())
 
     return lambda: {"seconds": median_seconds(mean, 5), "energy": mean(), "n_determinants": len(occ)}
 

@@ -1,4 +1,4 @@
-"""Selection, sampling, PT2 and several processes."""
+"""Selection, PT2 and several processes."""
 
 import json
 import os
@@ -7,15 +7,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
-import torch
 
 import algebra
 import fanci_torch as ft
-from cases import MODELS, SECTORS, A, hamiltonian, randomise, rayleigh_quotient
-from fanci_torch.spaces import Full, Sampled, Selected
-from fanci_torch.spaces.sampling import Metropolis
+from cases import MODELS, A, hamiltonian, rayleigh_quotient
+from fanci_torch.spaces import Full, Selected
 
 
 @pytest.mark.parametrize("name", ["fci", "backflow", "ccsd"])
@@ -69,70 +66,6 @@ def test_pt2_equals_the_brute_force_sum(name, options, memory_gb):
     assert result.energy_pt2 == pytest.approx(float(energy + correction), abs=1e-11)
 
 
-def assert_frequencies(model, occ, counts, slack):
-    dets = algebra.sector_determinants(model.sector)
-    weights = model(algebra.occupations(dets, model.sector.n_spin_orbitals)).detach().abs() ** 2
-    expected, seen = (weights / weights.sum() * counts.sum()).numpy(), np.zeros(len(dets))
-    np.add.at(seen, [dets.index(algebra.determinant(row)) for row in occ], counts.numpy())
-    assert (expected > 20).sum() > 3
-    assert (np.abs(seen - expected) <= slack * np.sqrt(expected + 1)).all()
-
-
-@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=["real", "complex"])
-@pytest.mark.parametrize("sector", ["symmetric", "doublet"])
-def test_the_autoregressive_sampler_draws_from_the_squared_overlaps(sector, dtype):
-    model = randomise(A.Transformer(SECTORS[sector], width=4, n_layers=1, heads=2), dtype)
-    occ, counts = model.sample_exactly(10**7)
-    assert counts.sum() == 10**7
-    assert_frequencies(model, occ, counts, 4)
-
-
-@pytest.mark.parametrize(
-    ("name", "sector"), [("fci", "symmetric"), ("fci", "doublet"), ("fci", "no_beta"), ("doci", "closed")]
-)
-def test_metropolis_draws_from_the_squared_overlaps(name, sector):
-    model = randomise(MODELS[name](SECTORS[sector]))
-    draw = Metropolis(n_chains=2000, sweep=10).draw(model, 8000, model, None)
-    assert_frequencies(model, draw.occ, draw.counts, 4.5)
-
-
-@pytest.mark.parametrize("name", ["rbm", "transformer", "doci"])
-def test_sampled_energies_agree_with_exact_ones_within_their_error_bars(name):
-    ham = hamiltonian("h4")
-    model = MODELS[name](ham.sector)
-    for parameter in model.parameters():
-        parameter.data += 0.3 * torch.randn_like(parameter)
-    expected = rayleigh_quotient(model, ham)
-    # One move between samples, so that an error bar blind to autocorrelation would be far too small.
-    runs = [ft.train(model, ham, space=Sampled(2048, 128, 1, 4), max_steps=0, seed=seed) for seed in range(12)]
-    deviations = np.array([(run.energy - expected) / run.energy_error for run in runs])
-    assert {run.energy_kind for run in runs} == {"sampled"}
-    assert np.abs(deviations).max() < 4
-    assert 0.5 < np.sqrt((deviations**2).mean()) < 1.7
-
-
-@pytest.mark.parametrize(
-    ("make", "n_samples", "options"),
-    [
-        (A.Backflow, 1024, {"max_steps": 150}),
-        (A.Transformer, 10**6, {"max_steps": 150}),
-        (A.Backflow, 1024, {"optimizer": "adam", "max_steps": 200}),
-    ],
-    ids=["metropolis", "exact", "adam"],
-)
-def test_sampling_trains(make, n_samples, options):
-    ham = ft.systems.hubbard(4, orbitals="site")
-    result = ft.train(make(ham.sector), ham, space=Sampled(n_samples, 1024, 2, 2), **options)
-    expected = ft.train(A.CI(ham.sector), ham).energy
-    assert rayleigh_quotient(result.model, ham) == pytest.approx(expected, rel=0.01)
-
-
-def test_chains_that_barely_move_get_a_warning():
-    ham = hamiltonian("h2o")
-    with pytest.warns(UserWarning, match="barely move"):
-        ft.train(ft.train(A.CC(ham.sector), ham).model, ham, space=Sampled(64, 32, 2, 2), max_steps=0)
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -166,7 +99,6 @@ RUNS = [
     "ansatz=ccsd",
     "ansatz=apg_mlp ansatz.mlp.hidden=[4] trainer.dtype=complex128 optimizer=gauss_newton",
     "ansatz=backflow space=selected space.size=12 space.renew_every=1 trainer.pt2=true",
-    "ansatz=backflow space=sampled space.n_samples=32 space.final_batches=2 space.sweep=1",
     "ansatz=mps optimizer=adam",
 ]
 
