@@ -39,14 +39,15 @@ def as_block_state(model: Model) -> BlockState | None:
     return model.block_state() if isinstance(model, MatrixProduct) and model.training_cutoff.is_full else None
 
 
-def layout_of(model: Model) -> Layout | None:
-    """What has to be kept beside the parameters, to go back to them by `take_layout`."""
-    return model.layout if isinstance(model, MatrixProduct) else None
+def layout_of(model: Model) -> list[Layout]:
+    """That of each MPS in the model: what has to be kept beside the parameters, to go back to them by `take_layout`."""
+    return [part.layout for part in model.modules() if isinstance(part, MatrixProduct)]
 
 
-def take_layout(model: Model, layout: Layout | None) -> None:
-    if isinstance(model, MatrixProduct) and layout is not None:
-        model.take_layout(layout)
+def take_layout(model: Model, layouts: list[Layout]) -> None:
+    chains = [part for part in model.modules() if isinstance(part, MatrixProduct)]
+    for chain, layout in zip(chains, layouts, strict=True):
+        chain.take_layout(layout)
 
 
 def can_be_swept(model: Model) -> bool:

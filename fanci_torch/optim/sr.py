@@ -26,7 +26,7 @@ class _Tuning(NamedTuple):
 _LISTED, _SAMPLED = _Tuning(1e-2, 1000, 0.5), _Tuning(3e-3, 4096, 0.9)
 # With samples: lr times H's energy scale, and its largest value. lr halves over the first _DECAY_STEPS, and falls to
 # nearly 0 over the last _COOLING_SHARE of a run, but not before it has taken _WARM_STEPS.
-_SCALED_LR, _LARGEST_LR = 0.04, 0.2
+_SCALED_LR, _LARGEST_LR, _MOST_REPEATS = 0.04, 0.2, 2.5
 _DECAY_STEPS, _COOLING_SHARE, _WARM_STEPS = 2000, 0.6, 50
 
 
@@ -243,13 +243,16 @@ class _SampledStepper(_Stepper):
         sector, weights = self.objective.problem.ham.sector, state.abs().square()
         count, mean = max(1, sector.n_alpha + sector.n_beta), weights @ diagonal
         scale = torch.maximum((weights @ (diagonal - mean).square() / count).sqrt(), (mean - self._here.energy) / count)
-        self._own_lr = float((_SCALED_LR / scale).clamp(max=_LARGEST_LR))
+        # Samples that repeat have little noise, and bear longer steps.
+        repeats = (weights.mean() / weights.min()).clamp(max=_MOST_REPEATS)
+        self._own_lr = float((_SCALED_LR * repeats / scale).clamp(max=_LARGEST_LR))
         if len(self._last) != len(self._gradient):
             self._last = torch.zeros_like(self._gradient)
 
     def leave_saddle(self) -> bool:
         """The steps' noise holds the energy up by about lr times the variance, so a level run may just be too hot."""
-        if self._lr * self.report.residual_norm**2 <= 0.1 * max(self.report.energy_error or 0, 1e-4):
+        is_cool = self._lr * self.report.residual_norm**2 <= 0.1 * max(self.report.energy_error or 0, 1e-4)
+        if is_cool or self.share_used >= 1:
             return False
         self._n_cuts += 1
         return self.try_step()

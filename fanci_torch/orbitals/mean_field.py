@@ -74,6 +74,15 @@ class Search:
         """Converged. With as many electrons of each spin and restricted integrals, the spins stay alike."""
         return self.converged(self._even.diag_embed())
 
+    def unbalanced(self, densities: Tensor) -> Solution:
+        """From `densities` with the two spins' orbitals turned a little apart, which finds where they want to part."""
+        turns = torch.zeros_like(densities)
+        noise = torch.from_numpy(np.random.default_rng(0).normal(size=densities.shape[1:]))
+        for spin, own in self.shells:
+            turns[spin, own[:, None], own] = (noise - noise.T)[own[:, None], own] * (0.5 - spin) * 0.1 / len(own) ** 0.5
+        rotation = torch.linalg.matrix_exp(turns)
+        return self.converged(rotation @ densities @ rotation.mT)
+
     def converged(self, densities: Tensor) -> Solution:
         return self._relaxed(densities, limits=_TIGHT)
 
@@ -107,7 +116,7 @@ def lowest_mean_field(ham: Integrals, breaks_spin: bool = True) -> Solution:
     alike = search.from_even_filling()
     if not breaks_spin:
         return alike
-    broken = search.converged(search.lowest(_TRIES).densities)
+    broken = min(search.converged(search.lowest(_TRIES).densities), search.unbalanced(alike.densities), key=_energy)
     return broken if broken.energy < alike.energy - 1e-6 else alike
 
 

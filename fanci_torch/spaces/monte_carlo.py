@@ -1,5 +1,6 @@
 """Samples as a domain."""
 
+import copy
 from typing import Any
 
 from fanci_torch.determinants.sector import Sector
@@ -74,6 +75,7 @@ class _Sampling(Course):
         self.is_settled = True
         if self._to_widen is None or not widen(self._to_widen, self.objective.problem):
             return False
+        self.objective = copy.copy(self.objective)
         self.objective.restart_chains()
         return True
 

@@ -89,13 +89,13 @@ class Loop:
                     verdict = None
                 elif verdict and verdict.converged and not course.is_settled:
                     verdict = Verdict(False, "it ran short of steps or time before the selection settled")
+            self.stepper.share_used = self._stopping.share_used(step.step, seconds)
             if verdict and verdict.converged and self.stepper.leave_saddle():
                 self._advanced, self._trail = True, []
             elif verdict or stop_wanted:
                 self.verdict, self._is_between_steps = verdict or Verdict(False, "a callback stopped it"), True
                 return
             else:
-                self.stepper.share_used = self._stopping.share_used(step.step, seconds)
                 self._advanced = self.stepper.try_step()
             if (trouble := self._trouble()) and not self._retry(trouble):
                 return

@@ -11,7 +11,7 @@ from torch import Tensor
 from fanci_torch import distributed
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.errors import IncompatibleError
-from fanci_torch.evaluation.matrix_product import layout_of, take_layout
+from fanci_torch.evaluation.matrix_product import MatrixProduct, layout_of, take_layout
 from fanci_torch.evaluation.parameters import model_dtype
 from fanci_torch.evaluation.protocols import as_exponential, is_linear
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
@@ -103,7 +103,7 @@ def _is_solved_exactly(objective: Objective) -> bool:
 
 def _is_truncated(objective: Objective) -> bool:
     """An MPS follows most rotations almost freely, so late steps gain far less than truncation loses."""
-    return layout_of(objective.problem.model) is not None
+    return isinstance(objective.problem.model, MatrixProduct)
 
 
 def _projects_singles(objective: Objective) -> bool:
@@ -120,7 +120,7 @@ def _rotation_of(ham: Hamiltonian) -> Tensor:
 class _Point(NamedTuple):
     objective: Objective
     parameters: Tensor | None
-    layout: Layout | None
+    layout: list[Layout]
     report: Report
     energy: float  # total
     is_solved: bool

@@ -22,7 +22,7 @@ class Snapshot(NamedTuple):
     objective: Objective
     cutoff: Space
     stored: BitSet | None
-    layout: Layout | None
+    layout: list[Layout]
     # What makes one step better than another: the loss, with an allowance for a sample's luck.
     score: float
 

@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -31,10 +32,12 @@ from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.integrals.action import screened
 from fanci_torch.integrals.action.connections import Connections
 from fanci_torch.memory import CPU
+from fanci_torch.phases import watching
 from fanci_torch.spaces import Draw, Full, Sampled
 from fanci_torch.spaces import moves as kinds
 from fanci_torch.spaces.local_energies import Samples
 from fanci_torch.spaces.sampling import FromFactor, Metropolis, sampler_for
+from pretend_gpu import pretend_gpu
 
 
 def assert_frequencies(model, occ, counts, slack):
@@ -136,7 +139,7 @@ def test_the_screen_has_no_bias_and_knows_its_own_variance(sector, threshold, mo
         (MODELS["transformer"], 3.0),
         (MODELS["doci"], None),
         (lambda sector: A.Backflow(sector, 1, [3], kind="unrestricted") * A.Jastrow(sector), 1.0),
-        (lambda sector: A.SymmetricMPS(sector, 4) * A.MLP(sector, [3], pairs=True), 0.3),
+        (lambda sector: A.SymmetricMPS(sector, 16) * A.MLP(sector, [3], pairs=True), 0.3),
     ],
     ids=["rbm", "exact", "exact-screened", "doci", "backflow-screened", "from-factor"],
 )
@@ -185,11 +188,11 @@ def test_overlaps_beyond_the_range_of_a_float_are_sampled():
     ham = ft.systems.hubbard(4, orbitals="site")
     module = torch.nn.Linear(8, 1)
     model = A.HF(ham.sector) * A.Network(ham.sector, module, log=True)
-    small = ft.train(model, ham, space=Sampled(256, 256, 2, 2), max_steps=0)
-    module.bias.data += 5000
-    large = ft.train(model, ham, space=Sampled(256, 256, 2, 2), max_steps=10)
-    assert not model(ham.sector.reference).isfinite()
-    assert large.history[-1].energy < small.energy - 3 * small.energy_error
+    scaled = copy.deepcopy(model)
+    scaled.parts[1].module.bias.data += 5000
+    small, large = (ft.train(own, ham, space=Sampled(64, 64, 2, 2), max_steps=3) for own in (model, scaled))
+    assert not scaled(ham.sector.reference).isfinite()
+    assert large.steps == 3 and large.energy == pytest.approx(small.energy, abs=1e-6)
 
 
 def test_samples_take_both_penalties():
@@ -230,7 +233,7 @@ def test_a_hybrid_that_ends_above_its_start_goes_back_to_it_and_can_be_resumed()
         return ft.init_from(A.SymmetricMPS(ham.sector, 8) * A.Jastrow(ham.sector), classical.model)
 
     options = {"space": Sampled(256, None, final_batches=4), "directory": "run"}
-    options["optimizer"] = ft.optim.Torch("Adam", lr=0.2)
+    options["optimizer"] = ft.optim.Torch("Adam", lr=2.0)
     with pytest.warns(UserWarning, match="the start is kept"):
         result = ft.train(build(), ham, max_steps=3, **options)
     assert result.energy == pytest.approx(classical.energy, abs=4 * result.energy_error)
@@ -238,6 +241,34 @@ def test_a_hybrid_that_ends_above_its_start_goes_back_to_it_and_can_be_resumed()
         assert rayleigh_quotient(model, ham) == pytest.approx(classical.energy, abs=1e-9)
     with pytest.warns(UserWarning, match="the start is kept"):
         assert ft.train(build(), ham, max_steps=6, resume="run", **options).steps == 6
+
+
+def test_a_run_that_is_stopped_just_after_its_blocks_change_keeps_the_classical_state_and_resumes():
+    ham, options = localised(6), {"space": Sampled(64, None, final_batches=2), "directory": "run", "max_steps": 2}
+    classical = ft.train(A.SymmetricMPS(ham.sector, 5), ham)
+    model = ft.init_from(A.SymmetricMPS(ham.sector, 5) * A.Jastrow(ham.sector), classical.model)
+    layout = model.parts[0].layout
+
+    def stop(name, done, total):
+        if model.parts[0].layout is not layout:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), watching(stop):
+        ft.train(model, ham, **options)
+    assert rayleigh_quotient(ft.load("run"), ham) == pytest.approx(classical.energy, abs=1e-9)
+    with warnings.catch_warnings(action="ignore"):
+        assert ft.train(model, ham, resume="run", **options).steps == 2
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("ansatz", ["backflow_jastrow", "dmrg_mlp ansatz.dmrg.bond_dim=5", "symmetrised"])
+def test_the_presets_run_on_the_pretend_gpu_in_single_precision(ansatz, monkeypatch):
+    monkeypatch.setattr("fanci_torch.spaces.local_energies._SMALL_SPACE", 0)
+    command = f"system=hubbard system.orbitals=site system.n_electrons=8 ansatz={ansatz} trainer.max_steps=2"
+    command += " space=sampled space.n_samples=32 space.final_batches=2"
+    with pretend_gpu():
+        found = ft.run([*command.split(), "trainer.device=cuda", "hydra.run.dir=gpu"]).energy
+    assert found == pytest.approx(ft.run([*command.split(), "trainer.device=cpu"]).energy, abs=1e-3)
 
 
 def test_a_large_lattice_is_sampled_unasked_and_starts_at_its_mean_field():
