@@ -69,7 +69,7 @@ class _Determinants(Ansatz, PerDeterminant, Copies, MeanFieldStart):
 
     def _become(self, occupied: Tensor, noise: float) -> None:
         self.orbitals.copy_(self._arranged(occupied))
-        self.orbitals += noise * torch.randn_like(self.orbitals)
+        self.orbitals.add_(noise * torch.randn_like(self.orbitals))
         self.orbitals[:, self._blocks[0].rows, :1] /= len(self.orbitals)
 
     def start_at(self, densities: Tensor) -> None:
@@ -149,11 +149,11 @@ class Backflow(Neural, HasLogarithm, StartsAtMeanField):
         """The first layer is centred on the mean field, far from which its units would start saturated."""
         self.model.start_at(densities)
         if self._n_activations:
-            filling, first = densities.diagonal(dim1=1, dim2=2).flatten(), self.layers[0]
+            filling, (weight, bias) = densities.diagonal(dim1=1, dim2=2).flatten(), self.layers[0].parameters()
             bound = max(1.0, 4 * float((filling * (1 - filling)).sum())) ** -0.5
-            for parameter in first.parameters():
+            for parameter in (weight, bias):
                 nn.init.uniform_(parameter, -bound, bound)
-            first.bias -= first.weight @ (filling - self.sector.reference).to(first.weight)
+            bias.sub_(weight @ (filling - self.sector.reference).to(weight))
 
     def log_overlap(self, occ: Tensor) -> Logarithm:
         return self.model.log_each(occ, self.shifted(excitation_pattern(self.sector, occ))[0], False)
@@ -168,7 +168,7 @@ class Backflow(Neural, HasLogarithm, StartsAtMeanField):
             # tanh, three times as fast.
             features = features if layer.bias is None else features.mul_(2).sigmoid_().mul_(2).sub_(1)
         # With the constant as one more feature, the wide table is written once.
-        weights = torch.cat([self.layers[-1].weight, orbitals.reshape(-1, 1)], dim=1).float()
+        weights = torch.cat([*self.layers[-1].parameters(), orbitals.reshape(-1, 1)], dim=1).float()
         table = nn.functional.pad(features, (0, 1), value=1.0) @ weights.T
         sign, size = self.model.log_each(occ, table.view(-1, *orbitals.shape), True)
         return Logarithm(sign.to(orbitals.dtype), size.to(orbitals.dtype))

@@ -82,7 +82,7 @@ class HF(_OfMinors, HasClosedForm, MeanFieldStart):
     def start_at(self, densities: Tensor) -> None:
         occupied, is_free = occupied_orbitals(self.sector, densities, self._kind == "restricted"), self._index > 0
         self.entries[self._index[is_free] - 1] = occupied.to(self.entries)[is_free]
-        self.entries += self.noise_around(occupied) * torch.randn_like(self.entries)
+        self.entries.add_(self.noise_around(occupied) * torch.randn_like(self.entries))
 
     @property
     def orbitals(self) -> Tensor:
@@ -127,7 +127,7 @@ class AGP(_OfMinors, MeanFieldStart):
         unpaired = torch.cat([alpha[:, n_pairs:], beta[:, n_pairs:]], dim=1)
         geminal = alpha[:, :n_pairs] @ beta[:, :n_pairs].T + unpaired[:, ::2] @ unpaired[:, 1::2].T
         self.coefficients.copy_((geminal - geminal.T).to(self.coefficients).flatten()[self._places])
-        self.coefficients += self.noise_around(occupied) * torch.randn_like(self.coefficients)
+        self.coefficients.add_(self.noise_around(occupied) * torch.randn_like(self.coefficients))
 
     @property
     def operators(self) -> list[Spelling]:

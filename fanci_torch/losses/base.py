@@ -1,7 +1,6 @@
 """What a loss is, and what it offers to an optimizer once it is bound to a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -137,7 +136,8 @@ class Linearisable(ListedObjective):
 class HasGeometry(Objective):
     """What SR needs."""
 
-    amplitudes: Callable[[], Tensor]
+    # Called, it gives the overlaps of the `Geometry`'s rows, but for its `scale`.
+    amplitudes: Any
 
     @abstractmethod
     def geometry(self) -> Geometry:

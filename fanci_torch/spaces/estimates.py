@@ -1,5 +1,6 @@
 """Means and honest error bars from batches of samples."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -57,6 +58,11 @@ class Estimate(NamedTuple):
         spread, added = (weights * (energies - energy).abs().square()).sum(), (weights * noise).sum()
         scalars = [energy, squared_error.sqrt(), (weights * losses.real).sum(), (spread - added).clamp(min=0), added]
         return cls(*torch.stack(scalars).tolist())
+
+    def is_worse_than(self, other: "Estimate") -> bool:
+        """Higher beyond the noise; or far noisier with no clear gain, as when a model has blown up."""
+        rise = self.loss - other.loss
+        return rise > math.hypot(self.error, other.error) or (self.error > 10 * other.error and rise > -3 * self.error)
 
 
 def v_score(ham: Integrals, energy: float, variance: float) -> float | None:

@@ -177,7 +177,7 @@ class SampledEnergy(HasGeometry, SlowToConclude):
         first, now = self._first, self._estimate
         if first is None or all(self._start[key].cpu().equal(own.cpu()) for key, own in self._copy_of_model().items()):
             return False
-        return now.loss > first.loss - 2 * (first.error**2 + now.error**2) ** 0.5
+        return now.loss > first.loss - 3 * (first.error**2 + now.error**2) ** 0.5
 
     def seconds_to_conclude(self) -> float:
         # A tighter screen keeps about twice the terms.
@@ -216,7 +216,7 @@ class SampledEnergy(HasGeometry, SlowToConclude):
             self.problem.model.load_state_dict(self._start)
             self.restart_chains()
             start = self._final_estimate(deadline)
-            if start is None or final.loss <= start.loss + (start.error**2 + final.error**2) ** 0.5:
+            if start is None or not final.is_worse_than(start):
                 return final
             assert self._last
             self._evaluated, self.has_gone_back = self._last, True
@@ -225,7 +225,7 @@ class SampledEnergy(HasGeometry, SlowToConclude):
                 self.problem.model.load_state_dict(trained)
                 self._last = last
         warnings.warn(
-            f"Training ended {1e3 * (final.loss - start.loss):.3g} mHa above its start, so the start is kept. "
+            f"Training changed the loss by {final.loss - start.loss:+.2g} ± {final.error:.1g} Ha, so the start is kept. "
             "Train for longer, raise space.n_samples, or lower optimizer.lr.",
             stacklevel=2,
         )

@@ -22,7 +22,7 @@ def resumed_hamiltonian(checkpoint: Checkpoint, ham: Hamiltonian, model: Ansatz 
             f"\n{_WAY_OUT}"
         )
     is_misplaced = model is not None and model.sector == ham.sector != adopted.sector and has_open_shells(ham)
-    if is_misplaced and _holds_form_of(checkpoint, model):
+    if model is not None and is_misplaced and _holds_form_of(checkpoint, model):
         # Other irreps give other parameters, and the caller keeps this object.
         model.__dict__ = checkpoint.model().__dict__
     return adopted

@@ -1,5 +1,6 @@
 """Chains, screened local energies, error bars, penalties and several processes."""
 
+import copy
 import json
 import os
 import socket
@@ -216,11 +217,11 @@ def test_samples_take_both_penalties():
 
 def test_a_hybrid_trades_repeated_blocks_for_new_ones_and_halves_the_error():
     ham = localised(6)
-    classical = ft.train(A.SymmetricMPS(ham.sector, 5), ham)
-    model = A.SymmetricMPS(ham.sector, 5) * A.MLP(ham.sector, [8], spread=0.3, pairs=True)
+    classical = ft.train(A.SymmetricMPS(ham.sector, 8), ham)
+    model = A.SymmetricMPS(ham.sector, 8) * A.MLP(ham.sector, [8], spread=0.3, pairs=True)
     result = ft.train(model, ham, space=Sampled(512, None, final_batches=2), max_steps=80)
     assert result.history[0].energy == pytest.approx(classical.energy, abs=4 * result.history[0].energy_error)
-    assert max(model.parts[0].layout.bond_dims) == 5
+    assert max(model.parts[0].layout.bond_dims) == len(set(model.parts[0].layout.bonds[3])) == 8
     exact = pyscf_fci(ham)[0]
     assert rayleigh_quotient(model, ham) - exact < 0.5 * (classical.energy - exact)
 
