@@ -225,7 +225,7 @@ class SampledEnergy(HasGeometry, SlowToConclude):
                 self.problem.model.load_state_dict(trained)
                 self._last = last
         warnings.warn(
-            f"Training changed the loss by {final.loss - start.loss:+.2g} ± {final.error:.1g} Ha, so the start is kept. "
+            f"Training moved the loss by {final.loss - start.loss:+.2g} ± {final.error:.1g} Ha, so the start is kept. "
             "Train for longer, raise space.n_samples, or lower optimizer.lr.",
             stacklevel=2,
         )

@@ -114,15 +114,19 @@ def _netket(system: System, seconds: int) -> Timed:
         driver = netket.driver.VMC_SR(
             operator, optimizer, variational_state=state, diag_shift=3e-3, momentum=0.9, mode="real", use_ntk=True
         )
-        while (share := (time.perf_counter() - started) / seconds) < 0.97:
-            rate = 0.01 * min(1.0, (1 - share) / 0.6) / (1 + driver.step_count / 2000)
-            driver._optimizer_state.hyperparams["learning_rate"] = jnp.asarray(rate)  # noqa: SLF001
-            driver.advance(1)
+
+        def goes_on(step: int, *_: object) -> bool:
             jax.block_until_ready(state.parameters)
+            share = (time.perf_counter() - started) / seconds
+            rate = 0.01 * min(1.0, max(0.02, (1 - share) / 0.6)) / (1 + step / 2000)
+            driver._optimizer_state.hyperparams["learning_rate"] = jnp.asarray(rate, float)  # noqa: SLF001
+            return share < 0.97
+
+        driver.run(10**6, show_progress=False, callback=goes_on)
         state.n_samples = 16 * 512
         final = state.expect(operator)
         answer = {"energy": float(final.mean.real), "energy_error": float(final.error_of_mean)}
-        return answer | {"n_parameters": state.n_parameters}
+        return answer | {"n_parameters": state.n_parameters, "steps": driver.step_count}
 
     return timed
 
