@@ -11,6 +11,7 @@ from fanci_torch.losses.base import (
 )
 from fanci_torch.losses.projected import ProjectedEquations
 from fanci_torch.losses.residual import Residual
+from fanci_torch.losses.two_sided import TwoSidedEnergy
 from fanci_torch.losses.variational import Energy, Overlap, Variance
 
 __all__ = [
@@ -25,5 +26,6 @@ __all__ = [
     "Problem",
     "ProjectedEquations",
     "Residual",
+    "TwoSidedEnergy",
     "Variance",
 ]
