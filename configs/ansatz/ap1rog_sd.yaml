@@ -6,6 +6,7 @@ operators:
     _target_: fanci_torch.operators.Excitations
     ranks: [1, 2]
 exclusive: occupied
+exclusive_ranks: null  # null guards every rank; Fanpy guards [1]
 noise: 0.0
 init_from: null
 freeze: false

@@ -7,6 +7,7 @@ operators:
     ranks: [1, 2]
     spin: 0
 exclusive: occupied
+exclusive_ranks: null  # null guards every rank; Fanpy guards [1]
 noise: 0.0
 init_from: null
 freeze: false

@@ -9,6 +9,7 @@ from fanci_torch.ansatz.fragments import Fragments
 from fanci_torch.ansatz.geminals import APG, APIG, AP1roG, APsetG
 from fanci_torch.ansatz.minors import AGP, HF, APr2G, DetRatio
 from fanci_torch.ansatz.mlp import MLP
+from fanci_torch.ansatz.multireference import GeneralisedCC, MultireferenceCC
 from fanci_torch.ansatz.neural import Neural
 from fanci_torch.ansatz.operator_tps import OperatorTPS
 from fanci_torch.ansatz.polynomial import Polynomial
@@ -38,7 +39,9 @@ __all__ = [
     "DetRatio",
     "ExcitationAPG",
     "Fragments",
+    "GeneralisedCC",
     "Jastrow",
+    "MultireferenceCC",
     "Network",
     "Neural",
     "OperatorTPS",

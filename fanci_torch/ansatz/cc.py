@@ -73,6 +73,8 @@ class CC(Exponential, HasClosedForm):
             anticommute, so a term holds at most one of them.
         exclusive: `occupied`, `virtual` or `all`: no two operators of a term touch the same doubly occupied
             or empty orbital, as if each carried number operators for the opposite spin.
+        exclusive_ranks: only operators of these ranks carry them, and so share such an orbital with no other.
+            By default all do; in Fanpy only the singles.
 
     `amplitudes` (P,) follow `operators`. They start at 0, but for those that must build the sector's reference.
     """
@@ -84,6 +86,7 @@ class CC(Exponential, HasClosedForm):
         noise: float = 0.0,
         operators: Operators | None = None,
         exclusive: str | None = None,
+        exclusive_ranks: Sequence[int] | None = None,
     ) -> None:
         super().__init__(sector)
         if operators is not None and ranks is not None:
@@ -94,6 +97,8 @@ class CC(Exponential, HasClosedForm):
         is_odd_state = bool((sector.reference != table.vacuum).sum() % 2)
         self.table = table[(table.sizes > 0) & ((table.sizes % 2 == 0) | is_odd_state)]
         self.table.blockers = _blockers(self.table, exclusive)
+        if exclusive_ranks is not None:
+            _guard_only(self.table, whole_numbers("exclusive_ranks", exclusive_ranks, 1))
         builders = reference_partition("CC", self.table, sector, max_odd=1)
         self.amplitudes = start_weights([len(self.table)], builders, noise)
         if builders:
@@ -163,3 +168,12 @@ def _blockers(table: OperatorTable, exclusive: str | None) -> Tensor | None:
     kinds = {"occupied": vacuum, "virtual": ~vacuum, "all": vacuum | True}
     kind = kinds[require_choice("exclusive", exclusive, kinds)]
     return flip_spins(table.flips) & kind & (vacuum == flip_spins(vacuum))
+
+
+def _guard_only(table: OperatorTable, ranks: list[int]) -> None:
+    if table.blockers is None:
+        return
+    n_holes = count_ones(table.flips & table.vacuum)
+    is_guarded = torch.isin(torch.maximum(n_holes, table.sizes - n_holes), n_holes.new_tensor(ranks))
+    if not is_guarded.all():
+        table.blockers, table.bars = table.blockers & is_guarded[:, None], table.blockers

@@ -31,7 +31,8 @@ class OperatorTable:
 
     It is the creators in ascending order, then the annihilators in descending order: a†_a a†_b a_j a_i.
     With `fermionic=False` the modes commute, as electron pairs do. Row k of `blockers` (n, M) marks modes that
-    make operator k give zero when they are already flipped.
+    make operator k give zero when they are already flipped. If only some operators have blockers, row k of `bars`
+    (n, M) marks the modes that operator k in turn denies to those.
 
     The operators are stored as `bits` (n, W), since CC has millions of them; `flips` is unpacked on demand.
     """
@@ -39,6 +40,7 @@ class OperatorTable:
     def __init__(self, flips: Tensor, vacuum: Tensor, fermionic: bool = True, blockers: Tensor | None = None) -> None:
         self.bits, self.vacuum, self.fermionic = pack(flips), vacuum.bool(), fermionic
         self.n_modes, self.blockers = len(vacuum), blockers
+        self.bars: Tensor | None = None
 
     @classmethod
     def packed(cls, bits: Tensor, vacuum: Tensor) -> "OperatorTable":
@@ -53,7 +55,7 @@ class OperatorTable:
         """The operators that `rows` index or mark."""
         table = OperatorTable.packed(self.bits[rows], self.vacuum)
         table.fermionic, table.blockers = self.fermionic, None if self.blockers is None else self.blockers[rows]
-        table.sizes = self.sizes[rows]
+        table.sizes, table.bars = self.sizes[rows], None if self.bars is None else self.bars[rows]
         return table
 
     @cached_property

@@ -27,14 +27,32 @@ def plan_exponential(operators: OperatorTable, occ: Tensor) -> Recursion:
     """
     flips = occ ^ operators.vacuum.to(occ.device)
     graph = _Graph(operators.n_modes)
-    output = graph.request(pack(flips), count_ones(flips))
+    states, has_bars = pack(flips), operators.bars is not None
+    states = torch.cat([states, torch.zeros_like(states)], dim=1) if has_bars else states
+    output = graph.request(states, count_ones(flips))
     while level := graph.highest_level():
-        edges = removals(operators, graph.close(level), anchored=True)
+        states = graph.close(level)
+        edges = _unbarred_removals(operators, states) if has_bars else removals(operators, states, anchored=True)
         if operators.fermionic and level % 2 == 0:
             # The sum of the odd operators squares to zero, so a partition holds at most one of them.
             edges = edges.where(edges.parent_size & 1 == 0)
         graph.connect(level, edges, edges.parent_size, edges.operator)
     return graph.finish(output, sign_of(operators.state_is_odd(flips)))
+
+
+def _unbarred_removals(operators: OperatorTable, states: Tensor) -> Removals:
+    """Here a state (n, 2W) is its modes, and then those of them that the operators removed so far have barred.
+
+    A blocker sees only the modes that remain, so it would miss an operator that has none and was removed first.
+    """
+    assert operators.blockers is not None and operators.bars is not None
+    modes, barred = states.chunk(2, dim=1)
+    edges = removals(operators, modes.contiguous(), anchored=True)
+    is_guarded, bars = operators.blockers.any(1).to(states.device), pack(operators.bars).to(states.device)
+    barred, taken = barred[edges.child], modes[edges.child] ^ edges.parent_bits
+    is_allowed = ~is_guarded[edges.operator] | ((barred & taken) == 0).all(1)
+    parents = torch.cat([edges.parent_bits, (barred | bars[edges.operator]) & edges.parent_bits], dim=1)
+    return edges._replace(parent_bits=parents).where(is_allowed)
 
 
 def plan_product(

@@ -1,0 +1,6 @@
+defaults: [ccsdq_sen0, _self_]
+
+operators:
+  max_seniority: [null, null, 2, 0]  # by rank
+  operators:
+    ranks: [1, 2, 3, 4]
