@@ -1,8 +1,10 @@
 """Writes TREXIO files: a trial function for QMC, with its molecule and its integrals."""
 
 import importlib.util
+import itertools
 import os
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,7 @@ from fanci_torch.memory import CPU
 
 # An imaginary part of this norm changes the energy of a normalised state by about its square.
 _IMAGINARY = 1e-4
+_INTEGRALS_AT_ONCE = 2**16
 
 
 def write_trexio(
@@ -108,16 +111,26 @@ def _write(target: Path, fields: Fields, orbitals: FileOrbitals, words: Tensor, 
                 trexio.write_determinant_list(file, 0, len(words), words.numpy())
                 trexio.write_determinant_coefficient(file, 0, len(values), values.numpy())
                 offset = 0
-                for index, integrals in orbitals.two_body():
-                    if len(index):
-                        trexio.write_mo_2e_int_eri(file, offset, len(index), index.astype(np.int32).ravel(), integrals)
-                        offset += len(index)
+                for index, integrals in _gathered(orbitals.two_body()):
+                    trexio.write_mo_2e_int_eri(file, offset, len(index), index.astype(np.int32).ravel(), integrals)
+                    offset += len(index)
             partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)
     except (OSError, trexio.Error) as error:
         cause = error.strerror if isinstance(error, OSError) else error
         raise WriteError(f"Cannot write {target}: {cause}.\nCheck the path and the free space.") from error
+
+
+def _gathered(batches: Iterator[tuple[np.ndarray, np.ndarray]]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The library sizes all its HDF5 chunks by the first batch, so a small one makes the whole file slow."""
+    held: list[tuple[np.ndarray, np.ndarray]] = []
+    for batch in itertools.chain(batches, [None]):
+        held += [batch] if batch else []
+        if sum(len(values) for _, values in held) >= (_INTEGRALS_AT_ONCE if batch else 1):
+            indices, values = zip(*held, strict=True)
+            yield np.concatenate(indices), np.concatenate(values)
+            held = []
 
 
 def _write_fields(trexio: Any, file: Any, fields: Fields) -> None:

@@ -102,7 +102,8 @@ SYSTEMS = {
 
 @pytest.mark.filterwarnings("error:With a frozen core")
 @pytest.mark.parametrize("name", SYSTEMS)
-def test_the_file_gives_the_states_energy(name):
+def test_the_file_gives_the_states_energy(name, monkeypatch):
+    monkeypatch.setattr("fanci_torch.formats.trexio._INTEGRALS_AT_ONCE", 50)
     ham = SYSTEMS[name]()
     model = write_random_state(ham)
     assert energy_of_file() == pytest.approx(rayleigh_quotient(model, ham), abs=1e-10)
