@@ -7,3 +7,4 @@ reference: null  # such as [0,1,4] or '22a0'; null finds one
 irrep: null  # a number or lowest; null is the reference's
 orbitals: canonical  # the file's; or hartree_fock, natural or a checkpoint
 order: null  # fiedler or a permutation
+adjoint: false  # true solves H†, if H is not Hermitian

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from fanci_torch.errors import InputError, require_int
+from fanci_torch.formats.fcidump_general import general_one_body, general_two_body, is_general
 from fanci_torch.formats.fcidump_records import Records
 from fanci_torch.integrals.integrals import require_integral_memory
 from fanci_torch.memory import chunks
@@ -50,9 +51,13 @@ def read_contents(records: Records) -> Contents:
     core = np.unique(records.values[(kinds == _CORE) & (records.values != 0)])
     if len(core) > 1:
         records.refuse((kinds == _CORE) & (records.values == core[-1]), "is one of several core energies. Keep one.")
+    if records.imaginary is not None:
+        records.refuse(
+            (kinds == _CORE) & (abs(records.imaginary) > _AGREEMENT), "is a complex core energy. Make it real."
+        )
     restricted = not spins.any()
     n_blocks = 1 if restricted else 3
-    require_integral_memory(size, n_blocks)
+    require_integral_memory(size, (n_blocks + is_general(records)) * (1 if records.imaginary is None else 2))
     one_body = [
         _one_body(records, indices, (kinds == _ONE_BODY) & (spins[0] == spin), size) for spin in range(2 - restricted)
     ]
@@ -71,8 +76,11 @@ def read_contents(records: Records) -> Contents:
 
 def _layout(records: Records, kinds: np.ndarray) -> _Layout:
     stated = size = require_int(f"NORB in {records.path}", records.required("NORB"), 1)
-    if records.flag("ST"):
-        raise InputError(f"{records.path} is transcorrelated (ST=1), and a non-Hermitian H is not supported.")
+    if records.flag("TREL"):
+        raise InputError(
+            f"{records.path} is over relativistic spinors (TREL), and spin-mixing integrals are not supported.\n"
+            "Write it with a spin-free Hamiltonian."
+        )
     indices, highest = records.indices - 1, records.indices.max(0)
     spin, is_offset = np.zeros(indices.shape, np.int8), _has_offset_beta(records, kinds, size)
     is_interleaved = records.flag("UHF") and not records.flag("IUHF") and not is_offset
@@ -124,6 +132,8 @@ def _one_body(records: Records, indices: np.ndarray, chosen: np.ndarray, size: i
         raise InputError(
             f"{records.path} lacks one-electron integrals, so it looks cut off. Write or copy the file again."
         )
+    if is_general(records):
+        return general_one_body(records, indices[:2], chosen, size)
     return torch.from_numpy(_matrix(records, indices[:2], chosen, size, lambda p, q: [(p, q), (q, p)]))
 
 
@@ -131,6 +141,9 @@ def _two_body(
     records: Records, indices: np.ndarray, chosen: np.ndarray, size: int, mixed: bool, advance: Callable[[float], None]
 ) -> Tensor:
     """Filled as a matrix over the pairs pq and rs, which is small, and then spread over the four axes."""
+    if is_general(records):
+        advance(size)
+        return general_two_body(records, indices, chosen, size, mixed)
     # Orbitals with a definite Lz are complex, and then (pq|rs) is not (qp|rs).
     is_real, pair = not any(records.integers("SYMLZ")), np.arange(size**2).reshape(size, size)
     if is_real:
@@ -169,7 +182,7 @@ def _matrix(
         faulty[part][chosen[part]] = np.abs(matrix.take(highest) - records.values[part][chosen[part]]) > _AGREEMENT
     records.refuse(
         faulty,
-        "contradicts an equivalent record. Non-Hermitian integrals are not supported, and those over complex "
-        "orbitals need SYMLZ in the header.",
+        "contradicts an equivalent record.\nThe integrals must be in chemists' order (pq|rs), not physicists'. "
+        "Non-Hermitian ones need ST=1 in the header, and real ones over complex orbitals need SYMLZ.",
     )
     return matrix.reshape(size, size)

@@ -17,6 +17,8 @@ _SCF_ERROR = 2e-3
 _DEGENERATE = 1e-5
 # Orbital energies never lead this far above a determinant that the search finds.
 _IMPLAUSIBLE = 1.0
+# An SCF solution has no empty level this far below a filled one.
+_INVERTED = 0.05
 
 
 def reference_by_levels(sector: Sector, contents: Contents, is_own_state: bool, path: str) -> Tensor | None:
@@ -49,7 +51,7 @@ def reference_by_levels(sector: Sector, contents: Contents, is_own_state: bool, 
             "the lower one is the reference; system.reference chooses another.",
             stacklevel=5,
         )
-    elif is_own_state and is_complete and (search.is_stationary(aufbau) or not search.is_stationary(lowest)):
+    elif is_own_state and is_complete and (search.is_stationary(aufbau) or not search.is_solution(lowest)):
         return aufbau
     return None if lowest is searched else lowest
 
@@ -79,6 +81,15 @@ class _Search:
         fock = fock_of(occ, self._contents.one_body, self._contents.two_body)
         gradient = fock * (shells[:, :, None] - shells[:, None, :])
         return bool((gradient.sum(0) if self._is_restricted else gradient).abs().max() < _SCF_ERROR)
+
+    def is_solution(self, occ: Tensor) -> bool:
+        """Symmetry alone can make a determinant stationary, with far lower levels left empty."""
+        fock = fock_of(occ, self._contents.one_body, self._contents.two_body)
+        for matrix, is_filled in zip((fock + fock.mH) / 2, occ.view(2, -1).bool(), strict=True):
+            filled, empty = (torch.linalg.eigvalsh(matrix[own][:, own]) for own in (is_filled, ~is_filled))
+            if (empty[:, None] < filled - _INVERTED).any():
+                return False
+        return self.is_stationary(occ)
 
     def aufbau(self, levels: Tensor) -> Tensor:
         """(2K,): the lowest of `levels` (2, K) filled, and degenerate ones so that the energy is low."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fanci_torch.errors import InputError
-from fanci_torch.formats.fcidump_table import numbered_lines, read_table
+from fanci_torch.formats.fcidump_table import imaginary_parts, numbered_lines, read_table, real_parts
 from fanci_torch.formats.text import read_utf8
 
 _HEADER = re.compile(rb"[&$]\s*FCI(?:DUMP)?\b(.*?)(?:[&$]\s*END\b|/)", re.IGNORECASE | re.DOTALL)
@@ -22,6 +22,7 @@ class Records:
     indices: np.ndarray  # (4, n), from 1
     data: bytes  # the whole file
     start: int  # where its header ends
+    imaginary: np.ndarray | None = None  # (n,), if the values are complex
 
     def integers(self, key: str) -> list[int]:
         """The header's values for `key`, with repeat counts such as 5*1 written out."""
@@ -58,12 +59,13 @@ def read_records(path: str | os.PathLike[str]) -> Records:
         )
     _, *fields = _KEY.split(match[1].decode().upper())
     header = {key: value.replace(",", " ").split() for key, value in zip(fields[::2], fields[1::2], strict=True)}
-    if data.find(b"(", match.end()) >= 0:
-        raise InputError(f"{path} holds complex integrals, which are not supported. Write it with real orbitals.")
-    values, indices = read_table(str(path), data, match.end())
+    is_complex = data.find(b"(", match.end()) >= 0
+    values, indices = read_table(str(path), real_parts(data, match.end()) if is_complex else data, match.end())
     if not len(values):
         raise InputError(f"{path} ends after its header. Write or copy the file again.")
-    records = Records(str(path), header, values, indices, data, match.end())
-    records.refuse(~np.isfinite(values), "has no finite value. Compute the integrals again.")
+    imaginary = imaginary_parts(data, match.end()) if is_complex else None
+    records = Records(str(path), header, values, indices, data, match.end(), imaginary)
+    for part in [values] if imaginary is None else [values, imaginary]:
+        records.refuse(~np.isfinite(part), "has no finite value. Compute the integrals again.")
     records.refuse(indices.min(0) < 0, "needs four orbital numbers after its value.")
     return records

@@ -4,6 +4,7 @@ The text is read in pieces. Each goes to the fastest of three parsers that under
 line at fault.
 """
 
+import re
 import warnings
 
 import numpy as np
@@ -19,6 +20,8 @@ Table = tuple[np.ndarray, np.ndarray]
 # A piece and its temporary arrays stay in the processor's cache.
 _PIECE_BYTES = 2**19
 _USUAL_SPELLING = bytes.maketrans(b"Dd,", b"ee ")
+# A complex value as Fortran writes it, `( re, im)`, at the start of a line.
+_COMPLEX = r"^[ \t,]*\([ \t]*([^\s,()]+)[ \t,]+([^\s,()]+)[ \t]*\)"
 
 
 def read_table(path: str, data: bytes, start: int) -> Table:
@@ -34,6 +37,17 @@ def read_table(path: str, data: bytes, start: int) -> Table:
             start = end
     values, indices = zip(*tables, strict=True)
     return np.concatenate(values), np.ascontiguousarray(np.concatenate(indices, axis=1))
+
+
+def real_parts(data: bytes, start: int) -> bytes:
+    """`data` with the same lines, and only the real part of each complex value after `start`."""
+    return data[:start] + re.sub(_COMPLEX.encode(), rb"\1 ", data[start:], flags=re.MULTILINE)
+
+
+def imaginary_parts(data: bytes, start: int) -> np.ndarray:
+    """(n,): 0 for a record with a real value, and NaN for what is no number."""
+    matches = map(re.compile(_COMPLEX).match, (line for _, line in numbered_lines(data, start, len(data))))
+    return np.array([parse_number(match[2]) if match else 0.0 for match in matches], dtype=float)
 
 
 def numbered_lines(data: bytes, start: int, end: int) -> list[tuple[int, str]]:

@@ -5,7 +5,6 @@ import os
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import IncompatibleError
@@ -20,7 +19,7 @@ _NEGLIGIBLE = 1e-15
 
 
 def write_fcidump(ham: Integrals, path: str | os.PathLike[str], overwrite: bool) -> None:
-    if not all(map(has_real_orbitals, ham.two_body)):
+    if ham.is_real_symmetric and not all(map(has_real_orbitals, ham.two_body)):
         raise IncompatibleError(
             "These integrals lack the eight-fold symmetry that readers of an FCIDUMP assume.\n"
             "Save ham.one_body and ham.two_body with torch.save instead."
@@ -29,11 +28,14 @@ def write_fcidump(ham: Integrals, path: str | os.PathLike[str], overwrite: bool)
     text = io.StringIO()
     text.write(_header(ham, is_restricted))
     if is_restricted:
-        blocks = [_two_body(ham.two_body[0], mixed=False), _one_body(ham.one_body[0])]
+        blocks = [_two_body(ham, 0), _one_body(ham, 0)]
     else:
-        blocks = [_two_body(ham.two_body[index], mixed=index == 1) for index in (0, 2, 1)]
-        blocks = [np.vstack([block, np.zeros(5)]) for block in [*blocks, *map(_one_body, ham.one_body)]]
-    np.savetxt(text, np.vstack([*blocks, [ham.core_energy, 0, 0, 0, 0]]), "%24.16e %4d %4d %4d %4d")
+        blocks = [*(_two_body(ham, spins) for spins in (0, 2, 1)), _one_body(ham, 0), _one_body(ham, 1)]
+        blocks = [np.vstack([block, np.zeros(5)]) for block in blocks]
+    table, value = np.vstack([*blocks, [ham.core_energy, 0, 0, 0, 0]]), "%24.16e"
+    if ham.is_complex:
+        table, value = np.column_stack([table[:, 0].real, table[:, 0].imag, table[:, 1:].real]), f"({value},{value})"
+    np.savetxt(text, table, value + " %4d" * 4)
     write_whole(path, text.getvalue().encode(), overwrite)
 
 
@@ -55,6 +57,7 @@ def _header(ham: Integrals, is_restricted: bool) -> str:
         "MS2": [sector.n_alpha - sector.n_beta],
     }
     rows = [counts, {"ORBSYM": labels}, state] + ([] if is_restricted else [{"IUHF": [1]}])
+    rows += [] if ham.is_hermitian else [{"ST": [1]}]
     lines = ["".join(f"{key}={','.join(map(str, values))}," for key, values in row.items()) for row in rows]
     return " &FCI " + "\n  ".join(lines) + "\n &END\n"
 
@@ -70,15 +73,21 @@ def _has_implied_reference(ham: Integrals, is_restricted: bool) -> bool:
     return find_reference(sector, ham.one_body, two_body, sector.irrep or None).equal(sector.reference)
 
 
-def _one_body(block: Tensor) -> np.ndarray:
+def _one_body(ham: Integrals, spin: int) -> np.ndarray:
     """(n, 5). The diagonal is written even where it is 0, since a file with no such block looks cut off."""
-    p, q = np.tril_indices(len(block))
-    values = block.numpy()[p, q]
-    return np.column_stack([values, p + 1, q + 1, 0 * p, 0 * p])[(np.abs(values) > _NEGLIGIBLE) | (p == q)]
+    p, q = _pairs(ham.sector.n_orbitals, is_halved=ham.is_hermitian)
+    values = ham.one_body[spin].numpy()[p, q]
+    # A lone triangle would be read as half of a Hermitian matrix.
+    is_kept = (np.abs(values) > _NEGLIGIBLE) | (p == q) | (not ham.is_hermitian)
+    return np.column_stack([values, p + 1, q + 1, 0 * p, 0 * p])[is_kept]
 
 
-def _two_body(block: Tensor, mixed: bool) -> np.ndarray:
-    p, q = np.tril_indices(len(block))
-    matrix = block[p, q][:, p, q]
+def _pairs(size: int, is_halved: bool) -> tuple[np.ndarray, ...]:
+    return np.tril_indices(size) if is_halved else np.divmod(np.arange(size**2), size)
+
+
+def _two_body(ham: Integrals, spins: int) -> np.ndarray:
+    p, q = _pairs(ham.sector.n_orbitals, is_halved=ham.is_real_symmetric)
+    matrix, mixed = ham.two_body[spins][p, q][:, p, q], spins == 1
     left, right = torch.nonzero((matrix if mixed else matrix.tril()).abs() > _NEGLIGIBLE).numpy().T
     return np.column_stack([matrix.numpy()[left, right], p[left] + 1, q[left] + 1, p[right] + 1, q[right] + 1])

@@ -1,6 +1,6 @@
 """The Hamiltonian as one- and two-electron integrals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Self, TypeVar
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fanci_torch.determinants.bits import as_numbers
 from fanci_torch.determinants.sector import Sector
-from fanci_torch.errors import InputError, require_real
+from fanci_torch.errors import IncompatibleError, InputError, require_real
 from fanci_torch.integrals import symmetry
 from fanci_torch.integrals.factorised import Factorised
 from fanci_torch.integrals.two_body import is_restricted, pair_integrals
@@ -22,9 +22,12 @@ H = TypeVar("H", bound="Integrals")
 
 
 class Integrals:
-    """H = core + Σ h_pq a†_p a_q + ½ Σ (pq|rs) a†_p a†_r a_s a_q, with real integrals in chemists' order.
+    """H = core + Σ h_pq a†_p a_q + ½ Σ (pq|rs) a†_p a†_r a_s a_q, with integrals in chemists' order.
 
     Reading a block of `two_body` expands Cholesky vectors into K⁴ numbers. Nothing else here does.
+
+    The integrals are all real or all complex. They obey (pq|rs) = (rs|pq), and `is_hermitian` says whether also
+    h_pq = h_qp* and (pq|rs) = (qp|sr)*.
     """
 
     def __init__(
@@ -42,9 +45,10 @@ class Integrals:
             if isinstance(two_body, Factorised) and two_body.n_orbitals == sector.n_orbitals
             else _spin_blocks("two_body", two_body, 3, (sector.n_orbitals,) * 4)
         )
+        self.one_body, self.two_body = _of_one_type(self.one_body, self.two_body)
         self.core_energy = require_real("core_energy", core_energy)
         self.orbitals = orbitals
-        symmetry.check_integrals(sector, self.one_body, self.two_body)
+        self.is_hermitian = symmetry.check_integrals(sector, self.one_body, self.two_body)
 
     @classmethod
     def of(cls, other: "Integrals") -> Self:
@@ -54,19 +58,43 @@ class Integrals:
         return instance
 
     @classmethod
-    def unchecked(cls, sector: Sector, one_body: Sequence[Tensor], two_body: Sequence[Tensor]) -> Self:
+    def unchecked(
+        cls, sector: Sector, one_body: Sequence[Tensor], two_body: Sequence[Tensor], is_hermitian: bool
+    ) -> Self:
         """For all the spin blocks of a part of integrals that were checked as a whole."""
         instance = cls.__new__(cls)
         instance.sector, instance.one_body, instance.two_body = sector, tuple(one_body), tuple(two_body)
-        instance.core_energy, instance.orbitals = 0.0, None
+        instance.core_energy, instance.orbitals, instance.is_hermitian = 0.0, None, is_hermitian
         return instance
+
+    def derived(
+        self, sector: Sector, one_body: Sequence[Tensor], two_body: Sequence[Tensor], orbitals: dict[str, Any] | None
+    ) -> Self:
+        """Of this class and core energy, for integrals that were computed from these and so are in the right order."""
+        return self.of(Integrals(sector, one_body, two_body, self.core_energy, orbitals))
+
+    def adjoint(self) -> Self:
+        """H†, whose right eigenvectors are the left ones of H."""
+        if self.is_hermitian:
+            return self
+        two_body = _each_once(self.two_body, lambda block: block.permute(1, 0, 3, 2).conj_physical().contiguous())
+        return self.derived(self.sector, [h.T.conj_physical() for h in self.one_body], two_body, self.orbitals)
 
     def with_reference(self, reference: Sequence[int] | Tensor) -> Self:
         """The same integrals in the sector of another determinant (2K,): an ion, or another spin or irrep."""
         old, occ = self.sector, [int(value) for value in reference]
         n_alpha, n_beta = sum(occ[: old.n_orbitals]), sum(occ[old.n_orbitals :])
         sector = Sector(old.n_orbitals, n_alpha, n_beta, occ, old.irreps, old.irrep_names, old.point_group)
-        return type(self)(sector, self.one_body, self.two_body, self.core_energy, self.orbitals)
+        return self.derived(sector, self.one_body, self.two_body, self.orbitals)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.one_body[0].is_complex()
+
+    @property
+    def is_real_symmetric(self) -> bool:
+        """Whether the matrix of H is, as most fast routes need."""
+        return self.is_hermitian and not self.is_complex
 
     @property
     def is_restricted(self) -> bool:
@@ -77,8 +105,15 @@ class Integrals:
         return float(self.diagonal(self.sector.reference[None]))
 
     def diagonal(self, occ: Tensor) -> Tensor:
-        """(n,): <m|H|m> for the rows m of `occ` (n, 2K)."""
+        """(n,): the real part of <m|H|m> for the rows m of `occ` (n, 2K)."""
         return self.core_energy + diagonal_energies(occ, self.diagonal_form)
+
+    def whole_diagonal(self, occ: Tensor) -> Tensor:
+        """The same with its imaginary part, which only an H that is both complex and not Hermitian has."""
+        if self.is_hermitian or not self.is_complex:
+            return self.diagonal(occ)
+        form = diagonal_form([h.imag for h in self.one_body], [block.imag for block in self.two_body])
+        return torch.complex(self.diagonal(occ), diagonal_energies(occ, form))
 
     @cached_property
     def diagonal_form(self) -> tuple[Tensor, Tensor]:
@@ -122,13 +157,21 @@ class Integrals:
         return f"{type(self).__name__}({self.sector})"
 
 
+def require_real_symmetric(ham: Integrals, what: str, way_out: str) -> None:
+    if not ham.is_real_symmetric:
+        flaws = ["complex"] * ham.is_complex + ["not Hermitian"] * (not ham.is_hermitian)
+        raise IncompatibleError(
+            f"{what} needs real, Hermitian integrals, and these are {' and '.join(flaws)}.\n{way_out}"
+        )
+
+
 def diagonal_form(one_body: Sequence[Tensor], two_body: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """h (2K,) and V (2K, 2K) such that <m|H|m> = core + h·m + ½ m·V·m."""
+    """h (2K,) and V (2K, 2K) such that Re <m|H|m> = core + h·m + ½ m·V·m."""
     alpha, mixed, beta = (pair_integrals(two_body, spins, "ppqq") for spins in range(3))
     alpha = alpha - pair_integrals(two_body, 0, "pqqp")
     beta = beta - pair_integrals(two_body, 2, "pqqp")
     quadratic = torch.cat([torch.cat([alpha, mixed], dim=1), torch.cat([mixed.T, beta], dim=1)])
-    return torch.cat([block.diagonal() for block in one_body]), quadratic
+    return torch.cat([block.diagonal() for block in one_body]).real.contiguous(), quadratic.real.contiguous()
 
 
 def diagonal_energies(occ: Tensor, form: tuple[Tensor, Tensor]) -> Tensor:
@@ -141,7 +184,7 @@ def fock_of(occ: Tensor, one_body: Sequence[Tensor], two_body: Sequence[Tensor])
     """(2, K, K): h and the field of the determinant `occ` (2K,)."""
     if isinstance(two_body, Factorised):
         return torch.stack(list(one_body)) + two_body.fields(occ)
-    fields = [occ.double() @ terms for terms in mean_field_terms(two_body)]
+    fields = [occ.to(terms.dtype) @ terms for terms in mean_field_terms(two_body)]
     return torch.stack([h + field.view_as(h) for h, field in zip(one_body, fields, strict=True)])
 
 
@@ -168,13 +211,42 @@ def require_integral_memory(n_orbitals: int, n_blocks: int = 1, way_out: str | N
     )
 
 
+def from_physicists(two_body: Array | Sequence[Array], size: int) -> tuple[Tensor, ...]:
+    """The three spin blocks (pq|rs) = <pr|qs>."""
+    return _each_once(_spin_blocks("two_body", two_body, 3, (size,) * 4), lambda block: block.transpose(1, 2))
+
+
 def _spin_blocks(name: str, given: Array | Sequence[Array], count: int, shape: tuple[int, ...]) -> tuple[Tensor, ...]:
     is_one_block = isinstance(given, Array) and given.ndim <= len(shape)
     blocks = [torch.as_tensor(block, device=CPU) for block in ([given] if is_one_block else given)]
     if len(blocks) != (1 if is_one_block else count) or any(block.shape != shape for block in blocks):
         shapes = [tuple(block.shape) for block in blocks]
         raise InputError(f"{name} must have shape {shape}, or be {count} such spin blocks; got {shapes}.")
-    if any(block.is_complex() for block in blocks):
-        raise InputError(f"{name} is complex, and only real integrals are supported. Use real orbitals.")
+    blocks = list(_each_once(blocks, _in_double_precision))
     # Restricted integrals are one tensor, listed once for each spin block.
-    return tuple(block.double().contiguous() for block in blocks) * (count if is_one_block else 1)
+    return tuple(blocks) * (count if is_one_block else 1)
+
+
+def _in_double_precision(block: Tensor) -> Tensor:
+    """Numbers that are complex only by their type become real."""
+    if block.is_complex() and block.imag.any():
+        return block.to(torch.complex128).resolve_conj().contiguous()
+    return block.real.double().contiguous()
+
+
+def _of_one_type(
+    one_body: tuple[Tensor, ...], two_body: Sequence[Tensor]
+) -> tuple[tuple[Tensor, ...], Sequence[Tensor]]:
+    blocks = one_body if isinstance(two_body, Factorised) else [*one_body, *two_body]
+    if not any(block.is_complex() for block in blocks):
+        return one_body, two_body
+    one_body, two_body = (
+        _each_once(list(own), lambda block: block.to(torch.complex128)) for own in (one_body, two_body)
+    )
+    return one_body, two_body
+
+
+def _each_once(blocks: Sequence[Tensor], change: Callable[[Tensor], Tensor]) -> tuple[Tensor, ...]:
+    """Spins that shared a tensor still do."""
+    changed = {block: change(block) for block in set(blocks)}
+    return tuple(changed[block] for block in blocks)

@@ -23,4 +23,4 @@ def times(two_body: Sequence[Tensor], spins: int, matrices: Tensor) -> Tensor:
     """(K², m): Σ_rs (pq|rs) matrices[rs, :] for one spin block."""
     if isinstance(two_body, Factorised):
         return two_body.times(spins, matrices)
-    return two_body[spins].view(len(matrices), -1) @ matrices
+    return two_body[spins].view(len(matrices), -1) @ matrices.to(two_body[spins].dtype)

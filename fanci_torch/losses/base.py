@@ -177,16 +177,22 @@ class HasClosedForm(Model):
         """An objective with the values of `loss.bind(problem)`, or None if there is no shorter way to them."""
 
 
+def closed_form_of(loss: Loss, problem: Problem) -> Objective | None:
+    """Those of an energy take H to be real and symmetric, and those of projected equations its diagonal to be real."""
+    model, ham = problem.model, problem.ham
+    applies = ham.is_real_symmetric or (loss.is_projection and (ham.is_hermitian or not ham.is_complex))
+    return model.closed_form(loss, problem) if applies and isinstance(model, HasClosedForm) else None
+
+
 def bind(loss: Loss, problem: Problem, needs: type[Objective] | None = Objective) -> Objective:
     """The model's closed form if it has one that is a `needs`, and otherwise the general route."""
-    model = problem.model
-    if needs and isinstance(model, HasClosedForm) and isinstance(closed := model.closed_form(loss, problem), needs):
+    if needs and isinstance(closed := closed_form_of(loss, problem), needs):
         closed.route = "closed form"
         return closed
     try:
         return loss.bind(problem)
     except TooLargeError as error:
-        if not (isinstance(model, HasClosedForm) and model.closed_form(loss, problem)):
+        if not closed_form_of(loss, problem):
             raise
         cause, _, way_out = str(error).partition("\n")
         raise TooLargeError(

@@ -84,10 +84,11 @@ def _arnoldi(apply: Callable[[Tensor], Tensor], start: Tensor, exhausted: float)
 
 def _lists_lower_state(objective: ListedObjective, energy: float) -> bool:
     """Whether Davidson's method finds a lower state among the rows that is mostly not the solution."""
-    block, values = objective.bare_block, objective.amplitudes()
+    block, values, is_hermitian = objective.bare_block, objective.amplitudes(), objective.problem.ham.is_hermitian
     inside = block.columns.find(block.rows.bits).to(values.device)
     state = values[inside] / values[inside].norm()
     diagonal = excitation_energies(objective.problem.ham, block.rows).to(values.real)
+    values = values if is_hermitian else values.to(values.dtype.to_complex())
     # An eigenstate would lead nowhere, so the start is the low determinants, with weights that have no symmetry.
     jumble = torch.arange(1, len(diagonal) + 1, device=values.device).to(diagonal).square().sin()
     direction = (jumble / (diagonal - diagonal.min() + 0.1) ** 3).to(values)
@@ -99,11 +100,21 @@ def _lists_lower_state(objective: ListedObjective, energy: float) -> bool:
                 direction = direction / direction.norm()
             image = block.apply(torch.zeros_like(values).index_copy_(0, inside, direction))
             basis, images = torch.cat([basis, direction[:, None]], 1), torch.cat([images, image[:, None]], 1)
-            levels, vectors = torch.linalg.eigh(basis.mH @ images)
+            levels, vectors = (torch.linalg.eigh if is_hermitian else rising_eigenpairs)(basis.mH @ images)
             lowest = basis @ vectors[:, 0]
             residual = images @ vectors[:, 0] - levels[0] * lowest
             if residual.norm() < NOTABLE:
                 break
-            direction = residual / (diagonal - levels[0]).clamp(min=0.1)
+            direction = residual / (diagonal - levels[0].real).clamp(min=0.1)
             advance(1)
-    return bool(levels[0] < energy - NOTABLE and torch.vdot(lowest, state).abs() ** 2 < _SAME_STATE)
+    # Only a Hermitian matrix has an eigenvalue below each of its Ritz values.
+    is_lower = levels[0].real < energy - NOTABLE and (is_hermitian or residual.norm() < 10 * NOTABLE)
+    return bool(is_lower and torch.vdot(lowest, state.to(lowest)).abs() ** 2 < _SAME_STATE)
+
+
+def rising_eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The complex eigenvalues (n,) of any small `matrix` by their real parts, and its right eigenvectors as columns."""
+    # LAPACK does not survive a NaN.
+    values, vectors = torch.linalg.eig(matrix.cpu().nan_to_num())
+    order = values.real.argsort(stable=True)
+    return values[order].to(matrix.device), vectors[:, order].to(matrix.device)

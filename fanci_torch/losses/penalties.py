@@ -24,6 +24,7 @@ class Penalised(Block):
         self, problem: Problem, bare: Block, spin_weight: float, states: Sequence[State], weight: float
     ) -> None:
         self.rows = self.columns = bare.rows
+        self.is_complex = bare.is_complex
         self._bare, self._problem, self._spin_weight, self._weight = bare, problem, spin_weight, weight
         device, dtype = device_of(problem.model), model_dtype(problem.model)
         if spin_weight:
@@ -46,7 +47,7 @@ class Penalised(Block):
     def multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
         product = self._bare.multiply(vectors, False)
         if self._spin_weight:
-            excess = self._spin_block.multiply(vectors, False) + self._spin.reference_energy * vectors
+            excess = self._spin_block.apply(vectors.detach()) + self._spin.reference_energy * vectors
             product = product + self._spin_weight * excess
         return product
 

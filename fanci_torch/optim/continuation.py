@@ -44,7 +44,8 @@ class _Switched(Block):
 
     def __init__(self, block: Block, ham: Hamiltonian, like: Tensor) -> None:
         self.rows, self.columns, self._block, self.strength = block.rows, block.columns, block, 0.0
-        levels, filled = ham.fock_matrices().diagonal(dim1=1, dim2=2), ham.sector.reference.view(2, -1).bool()
+        self.is_complex = block.is_complex
+        levels, filled = ham.fock_matrices().diagonal(dim1=1, dim2=2).real, ham.sector.reference.view(2, -1).bool()
         gaps = levels.masked_fill(filled, torch.inf).amin(1) - levels.masked_fill(~filled, -torch.inf).amax(1)
         levels = (levels + ~filled * (_SMALLEST_GAP - gaps[:, None]).clamp(min=0)).flatten()
         self._fock = self.rows.map(lambda occ: (occ.double() - filled.flatten().double()) @ levels).to(like)[:, None]

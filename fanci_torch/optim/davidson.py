@@ -3,7 +3,7 @@
 import copy
 import itertools
 import statistics
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from fanci_torch.evaluation.parameters import model_dtype
 from fanci_torch.evaluation.protocols import assign, is_linear
 from fanci_torch.integrals.action.choice import spin_averaged_energies
 from fanci_torch.integrals.action.stored_block import square_matrix
-from fanci_torch.losses.base import Loss
+from fanci_torch.losses.base import Loss, Objective
 from fanci_torch.losses.penalties import Penalised
 from fanci_torch.losses.variational import EnergyObjective
 from fanci_torch.memory import Need
@@ -34,9 +34,13 @@ class Davidson(Optimizer):
     `root="lowest"` seeks the lowest of any spin. `root="start"` seeks the lowest with the spin and symmetry of
     the model's start. `auto` is `start` for a space cut by rank, where truncation can put a high-spin state
     below the reference's, and `lowest` otherwise. With several `roots`, the model takes the lowest of them.
+
+    For an H that is not Hermitian, a run takes `RightDavidson` with the same settings.
     """
 
-    default_max_steps, needs, solves = 1000, EnergyObjective, "energy"
+    default_max_steps = 1000
+    solves: Literal["energy", "equations", None] = "energy"
+    needs: type[Objective] = EnergyObjective
 
     def __init__(self, subspace: int = 20, root: str = "auto", roots: int = 1) -> None:
         self.roots = require_int("roots", roots, 1)
@@ -51,15 +55,18 @@ class Davidson(Optimizer):
             )
         super().check(model, loss)
 
-    def start(self, objective: EnergyObjective, max_steps: int) -> Stepper:
+    def start(self, objective: Any, max_steps: int) -> Stepper:
+        return _Stepper(objective, self._n_vectors, self.roots, self._keeps_symmetry(objective))
+
+    def _keeps_symmetry(self, objective: Objective) -> bool:
+        """It also refuses more roots than there are."""
         if self.roots > objective.n_determinants:
             raise IncompatibleError(
                 f"There are {objective.n_determinants} determinants, too few for {self.roots} roots.\n"
                 "Lower optimizer.roots or use a larger space."
             )
         is_truncated = objective.problem.space.is_truncated and self.roots == 1 and not objective.is_penalised
-        keep_symmetry = self.root == "start" or (self.root == "auto" and is_truncated)
-        return _Stepper(objective, self._n_vectors, self.roots, keep_symmetry)
+        return self.root == "start" or (self.root == "auto" and is_truncated)
 
     @property
     def _n_vectors(self) -> int:
@@ -71,6 +78,16 @@ class Davidson(Optimizer):
 
     def __repr__(self) -> str:
         return "Davidson" + f" ({self.roots} roots)" * (self.roots > 1)
+
+
+def guess_determinants(rows: BitSet, diagonal: Tensor, n_wanted: int) -> BitSet:
+    """The few hundred `rows` with the lowest `diagonal` (n,)."""
+    # Cutting between equal energies would break the symmetry that they share.
+    count = _GUESS_DETERMINANTS + 10 * (n_wanted - 1)
+    levels, order = diagonal.topk(min(count + 1, len(diagonal)), largest=False)
+    chosen = (diagonal < levels[-1] - 1e-9) | (len(diagonal) <= count)
+    chosen[order[:n_wanted]] = True
+    return BitSet(rows.bits[chosen], rows.n_bits)
 
 
 class _Stepper(Stepper):
@@ -103,12 +120,7 @@ class _Stepper(Stepper):
     def _lowest_determinants(self, diagonal: Tensor, like: Tensor | None) -> Tensor:
         """The lowest eigenvectors (k, n) among the lowest determinants; if `like` is given, those that overlap it."""
         problem, rows = self.objective.problem, self.objective.block.rows
-        # Cutting between equal energies would break the symmetry that they share.
-        count = _GUESS_DETERMINANTS + 10 * (self._n_wanted - 1)
-        levels, order = diagonal.topk(min(count + 1, len(diagonal)), largest=False)
-        chosen = (diagonal < levels[-1] - 1e-9) | (len(diagonal) <= count)
-        chosen[order[: self._n_wanted]] = True
-        lowest = BitSet(rows.bits[chosen], rows.n_bits)
+        lowest = guess_determinants(rows, diagonal, self._n_wanted)
         matrix = square_matrix(
             problem.ham, lowest, problem.space.is_paired, problem.ham.reference_energy, problem.budget
         ).to_dense()
@@ -120,10 +132,10 @@ class _Stepper(Stepper):
         vectors, n_guesses = vectors.T, min(n_close, self._n_wanted + 3) if self._n_wanted == 1 else self._n_wanted + 3
         if like is not None:
             like = like.cpu()[where]
-            overlaps = (vectors.to(like) @ like).abs() > _OVERLAP
+            overlaps = (vectors.to(like).conj() @ like).abs() > _OVERLAP
             vectors, n_guesses = vectors[overlaps] if overlaps.sum() >= self._n_wanted else vectors, self._n_wanted
         vectors = vectors[:n_guesses]
-        return diagonal.new_zeros((len(vectors), len(diagonal))).index_copy_(1, where, vectors)
+        return vectors.new_zeros((len(vectors), len(diagonal))).index_copy_(1, where, vectors)
 
     def step(self) -> bool:
         if self._guesses:
@@ -230,7 +242,10 @@ class _Stepper(Stepper):
             self.report = self.report._replace(gradient_norm=None) if self._guesses else self.report
 
     def write_back(self) -> None:
-        vector = self._vectors[0]
-        largest = vector[vector.abs().argmax()]
-        occ = self.objective.block.rows.occupations().to(vector.device)
-        assign(self.objective.problem.model, occ, vector * largest.sgn().conj())
+        assign_eigenvector(self.objective.problem.model, self.objective.block.rows, self._vectors[0])
+
+
+def assign_eigenvector(model: Model, rows: BitSet, vector: Tensor) -> None:
+    """With the phase that makes its largest element positive."""
+    largest = vector[vector.abs().argmax()]
+    assign(model, rows.occupations().to(vector.device), vector * largest.sgn().conj())

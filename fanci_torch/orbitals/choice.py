@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from fanci_torch.errors import InputError, require_choice
-from fanci_torch.integrals.integrals import H, Integrals
+from fanci_torch.integrals.integrals import H, Integrals, require_real_symmetric
 from fanci_torch.integrals.two_body import pair_integrals
 from fanci_torch.kernels.fiedler import fiedler
 from fanci_torch.memory import CPU
@@ -34,6 +34,7 @@ def choose_orbitals(ham: H, kind: str, order: str | Sequence[int] | None) -> H:
     """For `hartree_fock`, `ham` is in those orbitals already."""
     kind = require_choice("orbitals", spelled_kind(kind), KINDS)
     if kind not in ("canonical", "hartree_fock"):
+        require_real_symmetric(ham, f"orbitals={kind}", "Keep the given orbitals: orbitals=canonical.")
         ham = _natural(ham) if kind == "natural" else _localised(ham, split=kind == "split_localised")
     return ham if order is None else _ordered(ham, order)
 
@@ -48,6 +49,8 @@ def canonical(ham: H) -> H:
 
 
 def is_canonical(ham: Integrals) -> bool:
+    if not ham.is_real_symmetric:
+        return False
     fock = by_orbital_set(ham, ham.fock_matrices())
     within = shells(ham)[:, :, None] == shells(ham)[:, None, :]
     return bool(((fock - torch.diag_embed(fock.diagonal(dim1=1, dim2=2))) * within).abs().max() < 1e-5)

@@ -12,7 +12,7 @@ from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.string_spaces import Full
 from fanci_torch.integrals.action.connections import count_connections
 from fanci_torch.integrals.action.stored_block import connected_matrix
-from fanci_torch.integrals.integrals import H, Integrals
+from fanci_torch.integrals.integrals import H, Integrals, require_real_symmetric
 from fanci_torch.memory import CPU, DEFAULT_BUDGET
 from fanci_torch.orbitals.frontier import frontier, single_excitation_energies
 from fanci_torch.phases import phase
@@ -82,7 +82,10 @@ def rivals(ham: Integrals, is_asked: bool) -> list[Rival]:
 
     Unless the user asked, only those count that could earn a warning, and little work is spent on unlikely ones.
     """
-    if ham.sector.irreps is None or not _has_low_excitation(ham):
+    if ham.sector.irreps is None or not (is_asked or ham.is_real_symmetric):
+        return []
+    require_real_symmetric(ham, "irrep=lowest", "Solve for each irrep with system.irrep, or use system.symmetry=false.")
+    if not _has_low_excitation(ham):
         return []
     small, kept, is_whole = frontier(ham)
     sector, left_out = small.sector, 0.0 if is_whole else _LEFT_OUT

@@ -45,7 +45,7 @@ def _in_subgroup(ham: H, overlap: Tensor, sector: Sector) -> H:
     if weights.sum() - weights.amax(1).sum() > 1e-6:
         return ham
     lowered = relabelled(sector, ham.sector.reference, weights.argmax(1)[own])
-    return type(ham)(lowered, ham.one_body, ham.two_body, ham.core_energy, ham.orbitals)
+    return ham.derived(lowered, ham.one_body, ham.two_body, ham.orbitals)
 
 
 def follow(ham: H, orbitals: Orbitals, sector: Sector) -> H | None:
@@ -70,7 +70,7 @@ def follow(ham: H, orbitals: Orbitals, sector: Sector) -> H | None:
             block = overlap[spin][new[:, None], old]
             if now[new[0]] and torch.linalg.svdvals(block).min() < _SAME_REFERENCE:
                 return None
-            weights = (degenerate[new, None] == degenerate[new]).double() @ block.square()
+            weights = (degenerate[new, None] == degenerate[new]).double() @ block.abs().square()
             place[new] = old[linear_sum_assignment(weights.numpy(), maximize=True)[1].tolist()]
         for group in groups(degenerate):
             rotation[spin, group[:, None], place[group]] = _nearest_rotation(
@@ -94,7 +94,11 @@ def _overlap(ham: Integrals, orbitals: Orbitals, sector: Sector) -> Tensor | Non
     if sizes[0] != sizes[1]:
         return None
     new, old = _frame(ham.orbitals, ham), _frame(orbitals, ham)
-    return new.mT @ old if new.shape == old.shape else None
+    # Complex orbitals would make a real H complex, and so shut it out of most routes.
+    if new.shape != old.shape or (old.is_complex() and not ham.is_complex):
+        return None
+    dtype = torch.promote_types(new.dtype, old.dtype)
+    return new.to(dtype).mH @ old.to(dtype)
 
 
 def _frame(orbitals: Orbitals, ham: Integrals) -> Tensor:

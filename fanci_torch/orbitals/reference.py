@@ -45,7 +45,7 @@ def _is_self_consistent(occ: Tensor, one_body: Sequence[Tensor], two_body: Seque
     """Whether `occ` (2, K) has no orbital gradient and fills the lowest levels of its own Fock operator."""
     fock = fock_of(occ.flatten(), one_body, two_body)
     emptier = occ[:, :, None] - occ[:, None, :]
-    gradient, levels = fock * emptier, fock.diagonal(dim1=1, dim2=2)
+    gradient, levels = fock * emptier, fock.diagonal(dim1=1, dim2=2).real
     is_aufbau = (emptier * (levels[:, :, None] - levels[:, None, :]) <= 0).all()
     return bool(is_aufbau and (gradient.sum(0) if restricted else gradient).abs().max() < 1e-4)
 

@@ -17,22 +17,32 @@ def rotate(ham: H, rotation: Tensor, sector: Sector | None = None, **notes: Any)
 
     `notes` are added to the record of the orbitals.
     """
-    alpha, beta = rotation[0], rotation[-1]
-    one_body = [u.T @ h @ u for u, h in zip((alpha, beta), ham.one_body, strict=True)]
+    own = rotation.to(torch.promote_types(rotation.dtype, ham.one_body[0].dtype))
+    alpha, beta = own[0], own[-1]
+    one_body = [u.mH @ h.to(u) @ u for u, h in zip((alpha, beta), ham.one_body, strict=True)]
     if isinstance(ham.two_body, Factorised):
         two_body: Sequence[Tensor] = ham.two_body.rotated(rotation)
     elif ham.is_restricted:
-        two_body = [transform(ham.two_body[0], [alpha] * 4)] * 3
+        two_body = [transform(ham.two_body[0].to(own), [alpha.conj(), alpha] * 2)] * 3
     else:
         spins = [(alpha, alpha), (alpha, beta), (beta, beta)]
-        two_body = [transform(block, [u, u, v, v]) for block, (u, v) in zip(ham.two_body, spins, strict=True)]
+        two_body = [
+            transform(block.to(own), [u.conj(), u, v.conj(), v])
+            for block, (u, v) in zip(ham.two_body, spins, strict=True)
+        ]
     orbitals = dict(ham.orbitals or {})
-    orbitals["rotation"] = orbitals["rotation"] @ rotation if "rotation" in orbitals else rotation
+    orbitals["rotation"] = _product(orbitals["rotation"], rotation) if "rotation" in orbitals else rotation
     if "coefficients" in orbitals:
-        orbitals["coefficients"] = coefficients = orbitals["coefficients"].clone()
+        dtype = torch.promote_types(orbitals["coefficients"].dtype, rotation.dtype)
+        orbitals["coefficients"] = coefficients = orbitals["coefficients"].to(dtype, copy=True)
         active = orbitals.get("active", slice(None))
-        coefficients[..., active] = (coefficients[..., active] @ rotation).squeeze(0)
-    return type(ham)(sector or ham.sector, one_body, two_body, ham.core_energy, orbitals | notes)
+        coefficients[..., active] = _product(coefficients[..., active], rotation).squeeze(0)
+    return ham.derived(sector or ham.sector, one_body, two_body, orbitals | notes)
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    dtype = torch.promote_types(left.dtype, right.dtype)
+    return left.to(dtype) @ right.to(dtype)
 
 
 def transform(tensor: Tensor, matrices: Sequence[Tensor]) -> Tensor:

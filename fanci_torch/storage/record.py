@@ -23,7 +23,7 @@ _SAME, _SAME_STATE = 1e-7, 1e-4
 def record(ham: Hamiltonian) -> dict[str, Any]:
     limit = _KEPT_BYTES_OF_MOLECULE if has_molecule(ham.orbitals) else _KEPT_BYTES
     integrals = None
-    if 8 * ham.sector.n_orbitals**4 * (1 if ham.is_restricted else 3) <= limit:
+    if ham.one_body[0].itemsize * ham.sector.n_orbitals**4 * (1 if ham.is_restricted else 3) <= limit:
         integrals = {"one_body": list(ham.one_body), "two_body": list(ham.two_body), "core_energy": ham.core_energy}
     return {
         "sector": describe(ham.sector),
@@ -37,6 +37,7 @@ def _fingerprint(ham: Hamiltonian) -> Tensor:
     """The integrals' products with fixed, generic vectors. Unlike a hash, it forgives rounding."""
     count = ham.sector.n_orbitals**2
     probes = (1 + torch.arange(3 * count, dtype=torch.float64, device=CPU)).square().sin().view(3, count) / count**0.5
+    probes = probes.to(ham.one_body[0].dtype)
     products = [(probes @ times(ham.two_body, spins, probes.T)).flatten() for spins in range(3 - 2 * ham.is_restricted)]
     parts = [probes @ block.flatten() for block in ham.one_body] + products * (3 // len(products))
     return torch.cat([probes.new_full((1,), ham.core_energy), *parts])
@@ -139,7 +140,7 @@ class Recorded:
     def build(self) -> Hamiltonian | None:
         """None if the integrals were not kept and cannot be computed again."""
         if integrals := self._stored["integrals"]:
-            return Hamiltonian(self.sector, **integrals, orbitals=self.orbitals)
+            return Hamiltonian(self.sector, **integrals, orbitals=self.orbitals, notation="chemists")
         if not has_molecule(self.orbitals):
             return None
         ham = _computed(self.sector, self.orbitals)

@@ -5,18 +5,22 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from fanci_torch.ansatz.base import Ansatz
+from fanci_torch.description import same_form
 from fanci_torch.determinants.seniority import Seniority
 from fanci_torch.determinants.space import Space, can_be_listed
 from fanci_torch.determinants.string_spaces import Excitation, Full
 from fanci_torch.errors import IncompatibleError, require_choice
 from fanci_torch.evaluation.matrix_product import can_be_swept
-from fanci_torch.evaluation.parameters import RealParameters, model_dtype
+from fanci_torch.evaluation.parameters import RealParameters, cast, model_dtype
 from fanci_torch.evaluation.protocols import Selective, is_linear, jacobian_cost, projection_space, store
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.integrals.action.tables import require_compilable
+from fanci_torch.integrals.integrals import require_real_symmetric
 from fanci_torch.losses import Energy, Residual, Variance
-from fanci_torch.losses.base import HasClosedForm, Loss, Problem
+from fanci_torch.losses.base import Loss, Problem, closed_form_of
 from fanci_torch.optim import DIIS, DMRG, LBFGS, SR, Continuation, Davidson, GaussNewton, NewtonCG, Sweep, Torch
 from fanci_torch.optim.base import Optimizer
+from fanci_torch.optim.right_davidson import RightDavidson
 from fanci_torch.orbitals.mean_field import is_led_by_reference
 from fanci_torch.spaces.course import Domain, Listing
 from fanci_torch.spaces.monte_carlo import Sampled
@@ -77,12 +81,17 @@ def choose(
         is_ours = isinstance(optimizer, type) and issubclass(optimizer, Optimizer)
         optimizer = optimizer() if is_ours else Torch(optimizer)
     optimizer = _named("optimizer", optimizer, Optimizer, _OPTIMIZERS)
+    if isinstance(optimizer, Davidson) and not ham.is_hermitian:
+        optimizer = RightDavidson(optimizer.subspace, optimizer.root, optimizer.roots)
     is_projected = projection_space(model) is not None
     if loss is None:
-        wanted = (optimizer and optimizer.solves) or ("equations" if is_projected else "energy")
+        wanted = (optimizer and optimizer.solves) or ("equations" if is_projected or not ham.is_hermitian else "energy")
         loss = Residual() if wanted == "equations" and (not isinstance(space, Domain) or space.is_fixed) else Energy()
     domain = space if isinstance(space, Domain) else Listing(model, loss, space)
-    if space is None:
+    _check_hamiltonian(ham, domain, loss, optimizer)
+    if ham.is_complex:
+        cast(model, model_dtype(model).to_complex())
+    if space is None and ham.is_real_symmetric:
         domain = _unlisted(model, ham, loss, optimizer, budget) or domain
     # A part sees other determinants than the whole does, so it holds all its space, or the selection that it came with.
     for part in model.modules():
@@ -91,6 +100,8 @@ def choose(
     domain.prepare(model, ham, loss, budget)
     if optimizer is None and route == "auto" and _suits_dmrg(model, ham, domain, loss, budget):
         optimizer = DMRG()
+    if optimizer is None and not ham.is_hermitian and _is_eigenproblem(model, domain, loss):
+        optimizer = RightDavidson()
     if optimizer is None:
         by_diis = is_projected and domain.is_square and loss.is_projection and not loss.holds_states
         optimizer = DIIS() if by_diis else _default_optimizer(model, domain, loss, budget)
@@ -107,7 +118,7 @@ def _unlisted(model: Ansatz, ham: Hamiltonian, loss: Loss, optimizer: Optimizer 
     fits = can_be_listed(support, sector, _BYTES_TO_TRAIN)
     if not loss.is_variational or is_linear(model) or (fits and support.estimate(sector) <= _SOONER_SAMPLED):
         return None
-    if isinstance(model, HasClosedForm) and model.closed_form(loss, Problem(model, ham, support, budget)):
+    if closed_form_of(loss, Problem(model, ham, support, budget)):
         return None
     if not support.contains(sector, sector.reference[None]):
         return None
@@ -126,9 +137,27 @@ def _unlisted(model: Ansatz, ham: Hamiltonian, loss: Loss, optimizer: Optimizer 
 
 
 def _suits_dmrg(model: Ansatz, ham: Hamiltonian, domain: Domain, loss: Loss, budget: int) -> bool:
-    if not (domain.is_full and isinstance(model, HasClosedForm) and can_be_swept(model)):
+    if not (domain.is_full and can_be_swept(model)):
         return False
-    return isinstance(model.closed_form(loss, Problem(model, ham, Full(), budget)), DMRG.needs)
+    return isinstance(closed_form_of(loss, Problem(model, ham, Full(), budget)), DMRG.needs)
+
+
+def _is_eigenproblem(model: Ansatz, domain: Domain, loss: Loss) -> bool:
+    if not (is_linear(model) and loss.is_plain_projection and isinstance(domain, Listing)):
+        return False
+    return domain.is_square or same_form(domain.space, model.formula_support())
+
+
+def _check_hamiltonian(ham: Hamiltonian, domain: Domain, loss: Loss, optimizer: Optimizer | None) -> None:
+    if isinstance(domain, Selected | Sampled):
+        require_compilable(ham, "Sampling" if domain.is_stochastic else "Selecting determinants")
+    if isinstance(optimizer, DMRG):
+        require_real_symmetric(ham, "DMRG", "Leave the optimizer at auto, which lists the determinants.")
+    if not (loss.is_projection or ham.is_hermitian):
+        raise IncompatibleError(
+            f"The loss {loss} needs a Hermitian H: for this non-Hermitian one the Rayleigh quotient is no bound.\n"
+            "Use loss=residual, the projected equations, with optimizer=auto."
+        )
 
 
 def _check(model: Ansatz, domain: Domain, loss: Loss, optimizer: Optimizer) -> None:
@@ -142,6 +171,11 @@ def _check(model: Ansatz, domain: Domain, loss: Loss, optimizer: Optimizer) -> N
             f"{optimizer} needs a fixed set of equations, not a selection.\nUse optimizer=gauss_newton."
         )
     optimizer.check(model, loss)
+    if isinstance(optimizer, RightDavidson) and not _is_eigenproblem(model, domain, loss):
+        raise IncompatibleError(
+            f"{optimizer} needs the plain equations on the determinants of the CI itself, and this is {loss} on "
+            f"{domain}.\nLeave the space and the loss at their defaults, or use optimizer=gauss_newton."
+        )
     if optimizer.needs_square and not domain.is_square:
         raise IncompatibleError(
             f"{optimizer} needs just one equation for each parameter of {model.display_name}, and {domain} gives "

@@ -2,8 +2,12 @@
 
 import warnings
 
+import torch
+
+from fanci_torch.evaluation.parameters import model_dtype
 from fanci_torch.integrals.integrals import Integrals, fock_of, pair_hopping
 from fanci_torch.losses.lower_states import NOTABLE, has_lower_state
+from fanci_torch.losses.projected import ProjectedEquations
 from fanci_torch.orbitals.atomic_orbitals import has_molecule
 from fanci_torch.spaces.course import Course
 from fanci_torch.storage.result import Result
@@ -25,10 +29,13 @@ def warn_if_misleading(result: Result, course: Course) -> None:
             f"sites or atoms. So {outcome}. {_better_orbitals(ham)}"
         )
     elif symptom := _sign_of_excitation(result, course):
+        better = "loss=energy" if ham.is_hermitian else "a CI"
         message = (
             f"{symptom}, so it is not the ground state: projected equations hold for excited states too. "
-            "Use loss=energy, perhaps as a start (ansatz.init_from), or a lower system.reference."
+            f"Use {better}, perhaps as a start (ansatz.init_from), or a lower system.reference."
         )
+    elif result.converged and abs(imaginary := _imaginary_energy(course)) > _ABOVE:
+        message = f"The energy has the imaginary part {imaginary:.3g} Ha, and only its real part is reported."
     else:
         return
     warnings.warn(message, stacklevel=5)
@@ -39,11 +46,21 @@ def _sign_of_excitation(result: Result, course: Course) -> str | None:
     # A given state says which solution is wanted.
     if not loss.is_projection or loss.holds_states or not (result.steps or result.converged):
         return None
-    if rise > _ABOVE:
+    # If H is not Hermitian, the energy of a determinant is no bound either.
+    if rise > _ABOVE and course.task.ham.is_hermitian:
         return f"The solution lies {1e3 * rise:.3g} mHa above its reference determinant"
     if result.converged and has_lower_state(course.objective, rise):
         return "Another state lies below the solution"
     return None
+
+
+@torch.no_grad()
+def _imaginary_energy(course: Course) -> float:
+    """For a Hermitian H it is only an error of the ansatz, and counts as 0."""
+    objective, task = course.objective, course.task
+    if task.ham.is_hermitian or not (model_dtype(task.model).is_complex and isinstance(objective, ProjectedEquations)):
+        return 0.0
+    return float(objective.energy_and_residual()[0].imag)
 
 
 def _holds_pairs_fast(ham: Integrals) -> bool:

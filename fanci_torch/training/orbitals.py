@@ -15,6 +15,7 @@ from fanci_torch.evaluation.matrix_product import MatrixProduct, layout_of, take
 from fanci_torch.evaluation.parameters import model_dtype
 from fanci_torch.evaluation.protocols import as_exponential, is_linear
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.integrals.integrals import require_real_symmetric
 from fanci_torch.kernels.mps.layout import Layout
 from fanci_torch.losses.base import Objective
 from fanci_torch.losses.response import density_of
@@ -45,6 +46,7 @@ _SECOND_DESCENT_STEPS, _OTHER_MINIMUM = 200, 1e-6
 def free_to_rotate(model: Ansatz, ham: Hamiltonian, choices: Choices, dtype: torch.dtype | None) -> Hamiltonian:
     """Refuse what cannot work. A seniority-zero state has the same irrep in any orbitals, so it needs no labels."""
     space, loss, optimizer = choices
+    require_real_symmetric(ham, "Orbital optimisation", "Leave out trainer.optimize_orbitals.")
     if not (loss.is_energy or loss.is_projection) or loss.holds_states or space.is_stochastic:
         raise IncompatibleError(
             "Orbitals are optimised for the energy or the projected equations on listed determinants, with no given "
@@ -68,7 +70,7 @@ def free_to_rotate(model: Ansatz, ham: Hamiltonian, choices: Choices, dtype: tor
     if not (model.formula_support().is_paired and ham.is_restricted):
         return ham
     sector = relabelled(ham.sector, ham.sector.reference, None)
-    return Hamiltonian(sector, ham.one_body, ham.two_body, ham.core_energy, ham.orbitals)
+    return ham.derived(sector, ham.one_body, ham.two_body, ham.orbitals)
 
 
 class WithOrbitals(Optimizer):

@@ -53,19 +53,15 @@ def test_the_reference_is_found_among_shuffled_orbitals():
 
 @pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public FCIDUMP files are absent")
 @pytest.mark.filterwarnings("ignore:MS2=0 contradicts")
-def test_public_files_give_their_energy_or_a_named_refusal():
-    refusals = {"hande_h2_complex.fcidump": "complex", "tc_li_nonhermitian.fcidump": "transcorrelated"}
+def test_public_files_give_their_energy():
     rows = list(csv.DictReader((PUBLIC / "index.tsv").read_text().splitlines(), delimiter="\t"))
     assert rows
     for row in rows:
         path = PUBLIC / row["file"]
-        if path.name in refusals:
-            with pytest.raises(ft.FanciError, match=refusals[path.name]):
-                ft.Hamiltonian.from_fcidump(path)
-        elif path.name == "psi4_ne_uhf.fcidump":
+        if path.name == "psi4_ne_uhf.fcidump":
             assert ft.Hamiltonian.from_fcidump(path).reference_energy == pytest.approx(-128.48877555, abs=1e-8)
         else:
-            energy = fci_energy(ft.Hamiltonian.from_fcidump(path))
+            energy = ft.run(["system=fcidump", f"system.path={path}", "ansatz=fci"]).energy
             assert energy == pytest.approx(float(row["fci_energy"]), abs=1e-8), path.name
 
 

@@ -135,7 +135,7 @@ def test_bad_integrals_are_refused():
         (ham.sector, one, skewed, "not Hermitian"),
         (ham.sector, one, two * torch.nan, "NaN"),
         (ham.sector, one, two[0], "must have shape"),
-        (ham.sector, one * 1j, two, "complex"),
+        (ham.sector, one, two.transpose(1, 2), "physicists"),
         (ft.Sector(4, 2, 2, irreps=[0, 0, 0, 1]), one.diag().diag(), two, "do not obey"),
     ]:
         with pytest.raises(ft.FanciError, match=message):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from fanci_torch.determinants.bitset import BitSet
+from fanci_torch.integrals.integrals import Integrals
 
 
 class Block(ABC):
@@ -17,10 +18,11 @@ class Block(ABC):
 
     rows: BitSet
     columns: BitSet
+    is_complex = False
 
     @abstractmethod
     def multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
-        """The product with real `vectors` (n, k)."""
+        """The product with `vectors` (n, k), which are complex just if the block is. Its adjoint's if `transposed`."""
 
     def spin_averaged_diagonal(self) -> Tensor | None:
         """`spin_averaged_energies` of the rows, if the block has a quicker way to them."""
@@ -32,13 +34,20 @@ class Block(ABC):
 
     def apply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
         """The product with real or complex `vectors` (n,) or (n, k). Differentiable to any order."""
-        real = torch.view_as_real(vectors.resolve_conj()) if vectors.is_complex() else vectors
-        matrix = real.reshape(len(real), real.shape[1:].numel()).contiguous()
+        is_split = vectors.is_complex() and not self.is_complex
+        vectors = vectors.to(vectors.dtype.to_complex()).resolve_conj() if self.is_complex else vectors
+        given = torch.view_as_real(vectors.resolve_conj()) if is_split else vectors
+        matrix = given.reshape(len(given), given.shape[1:].numel()).contiguous()
         product = (
             _Product.apply(matrix, self, transposed) if matrix.requires_grad else self.multiply(matrix, transposed)
         )
-        product = product.reshape(len(product), *real.shape[1:])
-        return torch.view_as_complex(product.contiguous()) if vectors.is_complex() else product
+        product = product.reshape(len(product), *given.shape[1:])
+        return torch.view_as_complex(product.contiguous()) if is_split else product
+
+
+def element_type(ham: Integrals, dtype: torch.dtype) -> torch.dtype:
+    """The type of a block's elements, for vectors of `dtype`."""
+    return dtype.to_complex() if ham.is_complex else dtype.to_real()
 
 
 class _Product(torch.autograd.Function):
@@ -49,4 +58,4 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        return _Product.apply(gradients[0], ctx.block, not ctx.transposed), None, None
+        return _Product.apply(gradients[0].resolve_conj(), ctx.block, not ctx.transposed), None, None

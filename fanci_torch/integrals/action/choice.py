@@ -6,10 +6,10 @@ from torch import Tensor
 from fanci_torch.determinants.bits import as_numbers
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.determinants.space import Space, members, smaller_job
-from fanci_torch.integrals.action.block import Block
+from fanci_torch.integrals.action.block import Block, element_type
 from fanci_torch.integrals.action.pair_block import PairBlock
 from fanci_torch.integrals.action.sizes import BYTES_PER_ELEMENT, elements_per_row, truncated_block_bytes
-from fanci_torch.integrals.action.stored_block import StoredBlock, connected_matrix, square_block
+from fanci_torch.integrals.action.stored_block import SMALLER_STORED_JOB, StoredBlock, connected_matrix, square_block
 from fanci_torch.integrals.action.string_block import StringBlock
 from fanci_torch.integrals.integrals import Integrals
 from fanci_torch.integrals.two_body import pair_integrals
@@ -35,11 +35,11 @@ def hamiltonian_block(
     With a `support`, n runs over `space` and all that H connects to it within the support. Without, n runs
     over `space` alone. `dtype` is that of the vectors.
     """
-    sector, real = ham.sector, dtype.to_real()
+    sector, own_type = ham.sector, element_type(ham, dtype)
     paired = space.is_paired and (support is None or support.is_paired)
     n_rows = space.estimate(sector)
     n_elements = n_rows * elements_per_row(ham, paired)
-    use_strings = space.is_full and n_elements > STORED_FULL_SPACE_LIMIT
+    use_strings = space.is_full and n_elements > STORED_FULL_SPACE_LIMIT and ham.is_real_symmetric
     if use_strings and many_products and n_elements <= 8 * STORED_FULL_SPACE_LIMIT:
         n_kept = int(n_elements * _share_that_counts(ham))
         if n_kept <= _SPARSE_ROW * n_rows and BYTES_PER_ELEMENT * n_kept <= budget:
@@ -54,20 +54,21 @@ def hamiltonian_block(
         # Only what surely cannot fit is refused here. Once it is listed, a sample of its rows tells more.
         n_bytes = truncated_block_bytes(ham, n_rows) // 4
     what, way_out = f"The Hamiltonian on {space} with {sector}", smaller_job(sector, ham.orbitals)
+    way_out = way_out if ham.is_real_symmetric else SMALLER_STORED_JOB
     require_memory(n_bytes, what, way_out)
     if device.type != "cpu" and (support is None if paired else use_strings):
         require_memory(n_bytes, what, way_out, device)
     rows = members(space, sector)
     if paired:
-        return PairBlock(ham, rows, support is not None, device, real, budget)
+        return PairBlock(ham, rows, support is not None, device, own_type, budget)
     if use_strings:
-        return StringBlock(ham, rows, device, real, budget)
+        return StringBlock(ham, rows, device, own_type, budget)
     if support is None or space.is_full:
-        return square_block(ham, rows, device, real, budget)
+        return square_block(ham, rows, device, own_type, budget)
     columns, matrix = connected_matrix(ham, rows, support, budget)
     if device.type != "cpu":
-        require_memory(len(matrix.values()) * (4 + real.itemsize), what, way_out, device)
-    return StoredBlock(rows, columns, matrix.to(device, real))
+        require_memory(len(matrix.values()) * (4 + own_type.itemsize), what, way_out, device)
+    return StoredBlock(rows, columns, matrix.to(device, own_type))
 
 
 def _share_that_counts(ham: Integrals) -> float:
@@ -88,7 +89,7 @@ def spin_averaged_energies(ham: Integrals, determinants: BitSet) -> Tensor:
     """
     if not ham.is_restricted:
         return excitation_energies(ham, determinants)
-    exchange = pair_integrals(ham.two_body, 0, "pqqp").clone().fill_diagonal_(0)
+    exchange = pair_integrals(ham.two_body, 0, "pqqp").real.clone().fill_diagonal_(0)
 
     def correction(occ: Tensor) -> Tensor:
         alpha, beta = as_numbers(occ).chunk(2, dim=1)

@@ -53,7 +53,8 @@ class Connections:
     """
 
     def __init__(self, ham: Integrals, paired: bool = False) -> None:
-        self._ham, self._paired = ham, paired
+        # The rules below give <n|A|m>, which for A = H† is the conjugate of <m|H|n>.
+        self._ham, self._paired = ham.adjoint(), paired
         self._size = ham.sector.n_orbitals
         self._bit = single_bits(2 * self._size, CPU).unflatten(0, (2, -1))
         self._irreps = ham.sector.irrep_labels().view(2, -1)
@@ -64,7 +65,7 @@ class Connections:
         for batch in chunks(len(rows), per_row, min(budget, _BATCH_BYTES)):
             bits = rows.bits[batch]
             for row, flips, value in self._flips(rows.occupations(batch), counts):
-                yield Elements(row + batch.start, take_rows(bits, row) ^ flips, value)
+                yield Elements(row + batch.start, take_rows(bits, row) ^ flips, value.conj().resolve_conj())
 
     def _flips(self, occ: Tensor, counts: list[int]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         if self._paired:
@@ -109,7 +110,8 @@ class Connections:
         return mean_field_terms(self._ham.two_body)
 
     def _singles(self, occ: Tensor, moves: _Moves, spin: int) -> tuple[Tensor, Tensor, Tensor]:
-        fock = self._ham.one_body[spin].flatten() + occ.double() @ self._mean_field[spin]
+        terms = self._mean_field[spin]
+        fock = self._ham.one_body[spin].flatten() + occ.to(terms.dtype) @ terms
         value = fock.gather(1, moves.pair) * sign_of(moves.odd)
         row, move = (self._counts(value) & (moves.irrep == 0)).nonzero(as_tuple=True)
         return row, moves.bits[row, move], value[row, move]

@@ -26,6 +26,7 @@ def dense_matrix(ham: Integrals, rows: BitSet, paired: bool, budget: int) -> Ten
         Sector(len(kept), sector.n_alpha, sector.n_beta, reference, irreps),
         [block[kept[:, None], kept] for block in ham.one_body],
         blocks * (3 // len(blocks)),
+        ham.is_hermitian,
     )
     inner, places = BitSet.with_inverse(pack(occ[:, spin_orbitals]), 2 * len(kept))
     return square_matrix(small, inner, paired, small.reference_energy, budget).to_dense()[places[:, None], places]

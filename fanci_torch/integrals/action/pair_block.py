@@ -52,8 +52,8 @@ class PairBlock(Block):
         self._slots, self._table, self._own = (
             index.to(device) for index in (slots, table, self.columns.find(rows.bits))
         )
-        self._hopping = pair_hopping(ham).to(device, dtype)
-        self._diagonal = (rows.map(ham.diagonal) - ham.reference_energy).to(device, dtype)[:, None]
+        self._hopping, self.is_complex = pair_hopping(ham).to(device, dtype), ham.is_complex
+        self._diagonal = (rows.map(ham.whole_diagonal) - ham.reference_energy).to(device, dtype)[:, None]
 
     def multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
         if vectors.shape[1] > _FEW_VECTORS and not transposed:
@@ -78,17 +78,17 @@ class PairBlock(Block):
         )
 
     def _to_rows(self, vectors: Tensor) -> Tensor:
-        moved = self._hop(self._without_pair(vectors))
+        moved = self._hop(self._hopping, self._without_pair(vectors))
         terms = take_rows(moved, self._slots.flatten()).unflatten(0, self._slots.shape)
         return terms.sum(1).addcmul_(self._diagonal, take_rows(vectors, self._own))
 
     def _to_columns(self, vectors: Tensor) -> Tensor:
         product = vectors.new_zeros((len(self.columns) + 1, vectors.shape[1]))
-        product.index_add_(0, self._table, self._hop(self._rows_without_pair(vectors)))
-        return product[:-1].index_add_(0, self._own, self._diagonal * vectors)
+        product.index_add_(0, self._table, self._hop(self._hopping.mH, self._rows_without_pair(vectors)))
+        return product[:-1].index_add_(0, self._own, self._diagonal.conj() * vectors)
 
-    def _hop(self, lowered: Tensor) -> Tensor:
-        return (self._hopping @ self._by_orbital(lowered)).view(lowered.shape)
+    def _hop(self, hopping: Tensor, lowered: Tensor) -> Tensor:
+        return (hopping @ self._by_orbital(lowered)).view(lowered.shape)
 
     def _by_orbital(self, lowered: Tensor) -> Tensor:
         return lowered.view(len(self._hopping), lowered.numel() // len(self._hopping))

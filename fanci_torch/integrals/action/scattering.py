@@ -15,13 +15,14 @@ from torch import Tensor
 
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.bitset import BitSet
-from fanci_torch.integrals.action.connections import Elements, count_connections
+from fanci_torch.integrals.action.connections import Connections, Elements, count_connections
+from fanci_torch.integrals.action.sizes import BYTES_PER_ELEMENT, elements_per_row
 from fanci_torch.integrals.action.tables import diagonal_steps, heat_bath, in_buckets, single_fields
 from fanci_torch.integrals.integrals import Integrals
 from fanci_torch.kernels.compiled.hashing import add_terms, empty_table
 from fanci_torch.kernels.compiled.heat_bath import HeatBath, Terms, list_terms
 from fanci_torch.kernels.compiled.threads import in_order
-from fanci_torch.memory import CPU
+from fanci_torch.memory import CPU, require_memory
 from fanci_torch.phases import phase
 
 T = TypeVar("T")
@@ -186,6 +187,8 @@ def screened_connections(ham: Integrals, bits: Tensor, thresholds: Tensor | floa
 
 def product_within(ham: Integrals, rows: BitSet, state: Tensor, budget: int) -> tuple[Tensor, float]:
     """(H - E_ref)|state> on the `rows`, and the squared norm of what falls outside them."""
+    if not ham.is_real_symmetric:
+        return _product_by_the_rules(ham, rows, state, budget)
 
     def reduce(reached: Reached) -> tuple[np.ndarray, np.ndarray, float]:
         return reached.members, reached.member_sums[:, 0], float(np.square(abs(reached.sums)).sum())
@@ -198,3 +201,16 @@ def product_within(ham: Integrals, rows: BitSet, state: Tensor, budget: int) -> 
             outside += norm
             advance(1)
     return product.to(state.device), outside
+
+
+def _product_by_the_rules(ham: Integrals, rows: BitSet, state: Tensor, budget: int) -> tuple[Tensor, float]:
+    n_bytes = BYTES_PER_ELEMENT * len(rows) * elements_per_row(ham)
+    require_memory(n_bytes, f"Applying H to {len(rows)} determinants", "Use a smaller space or fewer orbitals.")
+    values = state.detach().cpu()
+    bits, terms = [rows.bits], [(rows.map(ham.whole_diagonal) - ham.reference_energy) * values]
+    for part in Connections(ham.adjoint()).of(rows, budget):
+        bits.append(part.bits)
+        terms.append(part.value.conj() * values[part.row])
+    (reached, place), every = BitSet.with_inverse(torch.cat(bits), rows.n_bits), torch.cat(terms)
+    sums, inside = every.new_zeros(len(reached)).index_add_(0, place, every), place[: len(rows)]
+    return sums[inside].to(state.device), float(sums.index_fill(0, inside, 0).abs().square().sum())

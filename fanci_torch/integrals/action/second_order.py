@@ -19,6 +19,7 @@ from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.integrals.action.choice import excitation_energies
 from fanci_torch.integrals.action.scattering import Reached, Scatter, Sources
 from fanci_torch.integrals.action.stored_block import product_on
+from fanci_torch.integrals.action.tables import require_compilable
 from fanci_torch.integrals.integrals import Integrals
 from fanci_torch.memory import CPU
 from fanci_torch.phases import phase
@@ -60,6 +61,7 @@ def epstein_nesbet(
         tolerance: the standard error at which sampling stops. With 0 the sum is exact.
         deadline: a `time.monotonic()` after which sampling stops, once it has an error to give.
     """
+    require_compilable(ham, "PT2")
     values = values.to(CPU, torch.promote_types(values.dtype, torch.float64))
     state = values / values.norm()
     product = product_on(ham, rows, state, budget) if product is None else product.to(state) / values.norm()

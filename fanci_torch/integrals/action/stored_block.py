@@ -1,5 +1,6 @@
 """Blocks of the Hamiltonian that are built once and kept as sparse matrices."""
 
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -26,23 +27,30 @@ FEW_CONNECTIONS = 3_000_000
 # Above this many elements in a triangle, reading half as much outweighs starting threads for each product.
 TRIANGLE_ELEMENTS = 2**21
 _FEW_VECTORS = 8
+SMALLER_STORED_JOB = (
+    "A complex or non-Hermitian H is always stored. Use fewer orbitals, a smaller space, or ansatz=ccsd or ap1rog."
+)
 
 
 class StoredBlock(Block):
-    def __init__(self, rows: BitSet, columns: BitSet, matrix: Tensor) -> None:
+    def __init__(self, rows: BitSet, columns: BitSet, matrix: Tensor, is_self_adjoint: bool = False) -> None:
         self.rows, self.columns, self._matrix = rows, columns, matrix
+        self.is_complex, self._is_self_adjoint = matrix.is_complex(), is_self_adjoint
 
     @cached_property
     def _transpose(self) -> Tensor:
-        if self.rows is self.columns:
-            return self._matrix
         values, way_out = self._matrix.values(), "Use a smaller space, or fewer orbitals (system.active)."
         require_memory(values.nbytes + 4 * len(values), "The transpose of the Hamiltonian", way_out, values.device)
         return self._matrix.t().to_sparse_csr()
 
     def multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
-        matrix = self._transpose if transposed else self._matrix
-        return torch.mv(matrix, vectors[:, 0])[:, None] if vectors.shape[1] == 1 else matrix @ vectors
+        if self._is_self_adjoint or not transposed:
+            return _times(self._matrix, vectors)
+        return _times(self._transpose, vectors.conj().resolve_conj()).conj().resolve_conj()
+
+
+def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
+    return torch.mv(matrix, vectors[:, 0])[:, None] if vectors.shape[1] == 1 else matrix @ vectors
 
 
 class TriangleBlock(Block):
@@ -78,7 +86,7 @@ def _band_product(band: Band, vector: np.ndarray) -> np.ndarray:
 
 def square_block(ham: Integrals, rows: BitSet, device: torch.device, dtype: torch.dtype, budget: int) -> Block:
     """H - E_ref within `rows`."""
-    if _are_few(ham, rows):
+    if not ham.is_real_symmetric or _are_few(ham, rows):
         matrix = square_matrix(ham, rows, False, ham.reference_energy, budget)
     else:
         bands = Bands(ham, rows, rows, ham.reference_energy)
@@ -88,11 +96,13 @@ def square_block(ham: Integrals, rows: BitSet, device: torch.device, dtype: torc
             return TriangleBlock(rows, list(bands.build(budget)))
         _require_room(ham, rows, bands.n_elements * 2 * (4 + dtype.itemsize), device)
         matrix = from_bands(list(bands.build(budget)), len(rows), add_transpose=True)
-    return StoredBlock(rows, rows, matrix.to(device, dtype))
+    return StoredBlock(rows, rows, matrix.to(device, dtype), ham.is_hermitian)
 
 
 def square_matrix(ham: Integrals, rows: BitSet, paired: bool, shift: float, budget: int) -> Tensor:
     """H - shift within `rows`, as a sparse matrix. They may be said to be `paired` if all have seniority zero."""
+    if not ham.is_real_symmetric:
+        return _by_the_rules(ham, rows, rows, paired, shift, budget)
     if not _are_few(ham, rows, paired):
         return from_bands(list(Bands(ham, rows, rows, shift).build(budget)), len(rows), add_transpose=True)
     return _matrix_of(ham, rows, rows, list(few_elements(ham, rows)), shift)
@@ -112,6 +122,12 @@ def connected_matrix(ham: Integrals, rows: BitSet, support: Space, budget: int) 
         columns = reached if support.is_full else BitSet(torch.cat([rows.bits, admitted(reached.bits)]), rows.n_bits)
         parts = [(row, columns.find(bits), value) for row, bits, value in elements]
         matrix = _matrix_of(ham, rows, columns, parts, ham.reference_energy)
+    elif not ham.is_real_symmetric:
+        columns = rows
+        for part in Connections(ham).of(rows, budget):
+            if len(new := part.bits[columns.find(part.bits) < 0]):
+                columns = BitSet(torch.cat([columns.bits, admitted(BitSet(new, rows.n_bits).bits)]), rows.n_bits)
+        matrix = _by_the_rules(ham, rows, columns, False, ham.reference_energy, budget)
     else:
         scatter, found = Scatter(Sources(ham, rows, torch.ones(len(rows), device=CPU)), 0.0, budget), [rows.bits]
         with phase("Listing connections", scatter.n_classes) as advance:
@@ -131,6 +147,23 @@ def product_on(ham: Integrals, rows: BitSet, state: Tensor, budget: int) -> Tens
     return sum((TriangleBlock(rows, [band]).apply(state) for band in bands), torch.zeros_like(state))
 
 
+def _by_the_rules(ham: Integrals, rows: BitSet, columns: BitSet, paired: bool, shift: float, budget: int) -> Tensor:
+    """H - shift between two lists, with no symmetry assumed. Every connection of the rows is made, and looked up."""
+
+    def parts() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        count = 0
+        for row, bits, value in Connections(ham, paired).of(rows, budget):
+            column = columns.find(bits)
+            kept = (column >= 0).nonzero()[:, 0]
+            count += len(kept)
+            require_memory(
+                count * BYTES_PER_ELEMENT, f"The Hamiltonian on {len(rows)} determinants", SMALLER_STORED_JOB
+            )
+            yield row[kept], column[kept], value[kept]
+
+    return _matrix_of(ham, rows, columns, parts(), shift)
+
+
 def _are_few(ham: Integrals, rows: BitSet, paired: bool = False) -> bool:
     """Whether there are few pairs within `rows` that share a parent."""
     electrons = rows.electrons()
@@ -146,10 +179,11 @@ def _require_room(ham: Integrals, rows: BitSet, n_bytes: int, device: torch.devi
 
 
 def _matrix_of(
-    ham: Integrals, rows: BitSet, columns: BitSet, parts: list[tuple[Tensor, Tensor, Tensor]], shift: float
+    ham: Integrals, rows: BitSet, columns: BitSet, parts: Iterable[tuple[Tensor, Tensor, Tensor]], shift: float
 ) -> Tensor:
     """From the off-diagonal rows, columns and values in `parts`, where an absent column is -1."""
-    kept = [(torch.arange(len(rows), device=CPU), columns.find(rows.bits), rows.map(ham.diagonal) - shift)]
+    diagonal = (rows.map(ham.whole_diagonal) - shift).to(ham.one_body[0].dtype)
+    kept = [(torch.arange(len(rows), device=CPU), columns.find(rows.bits), diagonal)]
     for row, column, value in parts:
         found = (column >= 0).nonzero()[:, 0]
         kept.append((row.index_select(0, found), column.index_select(0, found), value.index_select(0, found)))

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from fanci_torch.integrals.integrals import Integrals, mean_field_terms
+from fanci_torch.integrals.integrals import Integrals, mean_field_terms, require_real_symmetric
 from fanci_torch.kernels.compiled.heat_bath import HeatBath, fill_buckets
 from fanci_torch.memory import require_memory
 
@@ -28,6 +28,13 @@ def _once_for_each(make: Callable[[Integrals], T]) -> Callable[[Integrals], T]:
     return get
 
 
+def require_compilable(
+    ham: Integrals, what: str = "The engine that selects, samples and applies H beyond a list"
+) -> None:
+    """The compiled loops hold real numbers, and do not tell <m|H|n> from <n|H|m>."""
+    require_real_symmetric(ham, what, "Use a listed space such as space=full or space=excitation, and no trainer.pt2.")
+
+
 @_once_for_each
 def moves_two_electrons(ham: Integrals) -> bool:
     """Not so for a lattice model in its sites, whose only integrals are (pp|qq)."""
@@ -40,6 +47,7 @@ def moves_two_electrons(ham: Integrals) -> bool:
 @_once_for_each
 def single_fields(ham: Integrals) -> np.ndarray:
     """(2K, K, 2K + 1): for the move i → a, what an electron in each spin orbital adds to the element, and then h."""
+    require_compilable(ham)
     size = ham.sector.n_orbitals
     parts = [
         torch.cat([terms, h.reshape(1, -1)]).T.reshape(size, size, -1)
@@ -60,6 +68,7 @@ def diagonal_steps(ham: Integrals) -> tuple[np.ndarray, np.ndarray]:
 @_once_for_each
 def heat_bath(ham: Integrals) -> HeatBath:
     """Every move that the irreps allow and whose integral is above rounding error, in one bucket."""
+    require_compilable(ham)
     size, irreps = ham.sector.n_orbitals, ham.sector.irrep_labels().numpy()
     n_integrals = int(ham.two_body[1].count_nonzero()) // len(set(irreps.tolist()))
     # An entry takes 12 bytes, there are 1.5 for each alpha-beta integral, and a pass may hold a second copy.

@@ -29,7 +29,8 @@ LISTED_UP_TO = 200_000
 
 def is_closed_shell(ham: Integrals) -> bool:
     sector = ham.sector
-    return ham.is_restricted and all(torch.equal(*own.chunk(2)) for own in (sector.reference, sector.irrep_labels()))
+    is_spin_free = ham.is_restricted and torch.allclose(ham.one_body[0], ham.one_body[1], rtol=0, atol=1e-10)
+    return is_spin_free and all(torch.equal(*own.chunk(2)) for own in (sector.reference, sector.irrep_labels()))
 
 
 def pays(sector: Sector, rank: int, count: int) -> bool:

@@ -3,7 +3,9 @@
 With G_pq = (pq|pq) for p ≠ q, g = G ∘ c, and Δ_ia the excitation energy of moving pair i to a,
 
     E - E_ref = Σ_ia g_ia
-    r_ia = G_ia + (Δ_ia - 2 Σ_b g_ib - 2 Σ_j g_ja + 2 g_ia) c_ia + Σ_j G_ij c_ja + Σ_b c_ib G_ba + Σ_jb c_ib G_jb c_ja
+    r_ia = G_ai + (Δ_ia - 2 Σ_b g_ib - 2 Σ_j g_ja + 2 g_ia) c_ia + Σ_j G_ji c_ja + Σ_b c_ib G_ab + Σ_jb c_ib G_jb c_ja
+
+G need not be real or symmetric.
 """
 
 from collections.abc import Callable
@@ -22,6 +24,7 @@ from fanci_torch.orbitals.density import Density, pair_density
 class _Terms(NamedTuple):
     gaps: Tensor  # Δ
     coupling: Tensor  # G_ia
+    source: Tensor  # G_ai, and the next two are transposed as well
     among_filled: Tensor
     among_empty: Tensor
 
@@ -41,11 +44,12 @@ class PairEquations(ProjectedEquations):
 
     def _split(self, form: Tensor, hopping: Tensor) -> _Terms:
         order, sizes = (~self._filled).argsort(stable=True), self._coefficients.shape
-        form, hopping = ((matrix + matrix.T)[order[:, None], order] / 2 for matrix in (form, hopping))
+        form, hopping = (matrix[order[:, None], order] for matrix in ((form + form.T) / 2, hopping))
         (filled, empty), (own_filled, own_empty) = form[: sizes[0]].sum(0).split(sizes), form.diagonal().split(sizes)
         gaps = (own_empty + 2 * empty) + (own_filled - 2 * filled)[:, None] - 2 * form[: sizes[0], sizes[0] :]
-        (among_filled, coupling), (_, among_empty) = (rows.split(sizes, dim=1) for rows in hopping.split(sizes))
-        return _Terms(*(term.to(self._coefficients) for term in (gaps, coupling, among_filled, among_empty)))
+        (among_filled, coupling), (source, among_empty) = (rows.split(sizes, dim=1) for rows in hopping.split(sizes))
+        terms = gaps, coupling, source.T, among_filled.T, among_empty.T
+        return _Terms(*(term.contiguous().to(self._coefficients) for term in terms))
 
     def energy_and_residual(self) -> tuple[Tensor, Tensor]:
         return _equations(self._coefficients, self._terms)
@@ -55,17 +59,18 @@ class PairEquations(ProjectedEquations):
         return lambda residual: as_real(scale * residual).flatten()
 
     def density(self, lagrangian: Lagrangian) -> Density:
-        """Only the real part, which is all that real integrals see."""
+        """For real integrals only the real part, which is all that they see."""
         form, hopping = (matrix.clone().requires_grad_() for matrix in (self._form, self._hopping))
         energy, residual = _equations(self._coefficients.detach(), self._split(form, hopping))
         both, transfer = torch.autograd.grad(lagrangian(energy.real, residual), [form, hopping])
-        both = both + (self._filled[:, None] & self._filled)
+        # Autograd gives the conjugate of a complex derivative.
+        both, transfer = (both + (self._filled[:, None] & self._filled)).to(transfer), transfer.conj().resolve_conj()
         return pair_density(transfer.diagonal_scatter(both.diagonal()), both)
 
 
 def _equations(c: Tensor, terms: _Terms) -> tuple[Tensor, Tensor]:
     g = terms.coupling * c
     by_filled = g.sum(1, keepdim=True)
-    residual = terms.coupling.addcmul(terms.gaps.sub(by_filled + g.sum(0) - g, alpha=2), c)
+    residual = terms.source.addcmul(terms.gaps.sub(by_filled + g.sum(0) - g, alpha=2), c)
     residual = residual.addmm(terms.among_filled.addmm(c, terms.coupling.T), c).addmm(c, terms.among_empty)
     return by_filled.sum(), residual.flatten()
