@@ -7,3 +7,6 @@ periodic: false
 n_electrons: null  # null is half filling
 spin: null
 orbitals: canonical
+t_prime: 0.0
+twist: null  # an angle in radians, or one for x and one for y
+antiperiodic: false  # true, or one for x and one for y
