@@ -27,10 +27,20 @@ def dipole(ham: Hamiltonian, one_body: Tensor) -> np.ndarray:
     return basis.nuclear_charges @ basis.mol.atom_coords() - electrons
 
 
+def transition_dipole(ham: Hamiltonian, one_body: Tensor, overlap: complex) -> np.ndarray:
+    """(3,), in atomic units, between two states with this transition density. Nuclei and core count by the overlap."""
+    fixed = dipole(ham, torch.zeros_like(one_body))
+    electrons = dipole(ham, one_body) - fixed
+    if one_body.is_complex():
+        electrons = electrons + 1j * (dipole(ham, one_body.imag) - fixed)
+    return overlap * fixed + electrons
+
+
 def nuclear_gradient(ham: Hamiltonian, density: Density) -> np.ndarray:
     """(atoms, 3), in Hartree per bohr: the densities times the integrals' derivatives, and the Pulay term."""
     basis, by_rotation = AtomicOrbitals.of(ham.orbitals, "A nuclear gradient"), first_derivative(ham, density)
-    _check_stationary(ham, basis, by_rotation)
+    require_derivatives(ham)
+    _check_stationary(basis, by_rotation)
     mol, orbitals = basis.mol, basis.active
     one_body = basis.density(density.one_body.real).numpy()
     weighted = (orbitals @ (by_rotation + by_rotation.mT) @ orbitals.mT).sum(0).numpy() / 4
@@ -68,7 +78,9 @@ def _one_body_differences(mol: Any, atom: int) -> np.ndarray:
     return np.stack([(moved(step) - moved(-step)) / (2 * _STEP) for step in _STEP * np.eye(3)])
 
 
-def _check_stationary(ham: Hamiltonian, basis: AtomicOrbitals, by_rotation: Tensor) -> None:
+def require_derivatives(ham: Hamiltonian) -> None:
+    """Refuse integrals that give no state a nuclear gradient."""
+    basis = AtomicOrbitals.of(ham.orbitals, "A nuclear gradient")
     if len(basis.kept) < basis.coefficients.shape[2]:
         raise IncompatibleError(
             "A nuclear gradient needs every orbital optimised, and frozen_core or active holds some fixed.\n"
@@ -85,6 +97,9 @@ def _check_stationary(ham: Hamiltonian, basis: AtomicOrbitals, by_rotation: Tens
             "The integrals are not those of the molecule, so their derivative is not known here.\n"
             "Use a plain mean field, or finite differences."
         )
+
+
+def _check_stationary(basis: AtomicOrbitals, by_rotation: Tensor) -> None:
     if (largest := float((by_rotation - by_rotation.mT).abs().max())) > _STATIONARY:
         raise IncompatibleError(
             f"A nuclear gradient needs optimised orbitals, and the energy's slope by a rotation is {largest:.1e}.\n"

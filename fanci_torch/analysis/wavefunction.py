@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fanci_torch.analysis import entanglement, molecular
+from fanci_torch.analysis import entanglement, molecular, three_body
 from fanci_torch.analysis.correlations import PairMoments
 from fanci_torch.analysis.sampled import SampledState
 from fanci_torch.analysis.states import ContractedState, ListedState
@@ -21,6 +21,7 @@ from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.bits import pack
 from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.errors import IncompatibleError, InputError, require_choice, require_int
+from fanci_torch.evaluation.logarithms import logarithms
 from fanci_torch.evaluation.parameters import cast, model_dtype
 from fanci_torch.evaluation.properties import properties_of
 from fanci_torch.evaluation.protocols import is_linear, projection_space
@@ -32,7 +33,7 @@ from fanci_torch.losses.response import HasDensity, density_of
 from fanci_torch.losses.states import as_model, pyscf_strings
 from fanci_torch.losses.variational import Energy
 from fanci_torch.memory import CPU, DEFAULT_BUDGET, require_memory
-from fanci_torch.orbitals.density import Density
+from fanci_torch.orbitals.density import Density, matrix_elements
 from fanci_torch.orbitals.spin import excess_spin
 from fanci_torch.storage.checkpoint import Checkpoint
 from fanci_torch.storage.record import Recorded, record
@@ -44,6 +45,7 @@ _ESTIMATED = [
     *["spin_correlations", "charge_correlations", "weight_by_rank", "weight_by_seniority"],
 ]
 _DIPOLE_UNITS = {"debye": 2.541746473, "au": 1.0}
+Source: typing.TypeAlias = "Wavefunction | Result | Ansatz | str | os.PathLike[str]"
 
 
 class Wavefunction:
@@ -193,6 +195,46 @@ class Wavefunction:
         blocks = self.rdm2s()
         return blocks.sum(0) + blocks[1].transpose(2, 3, 0, 1)
 
+    def rdm3s(self) -> np.ndarray:
+        """(4, K, K, K, K, K, K): <a†_p a†_r a†_t a_u a_s a_q> at [p, q, r, s, t, u] for ααα, ααβ, αββ and βββ."""
+        state = self.listed("The three-particle density")
+        return three_body.spin_blocks(state.rows, state.values).numpy()
+
+    def rdm3(self) -> np.ndarray:
+        """(K, K, K, K, K, K), summed over spins."""
+        self._require_common_orbitals()
+        state = self.listed("The three-particle density")
+        return three_body.spin_summed(state.rows, state.values).numpy()
+
+    def _transition(self, other: Source, two_body: bool) -> tuple[Tensor, list[Tensor]]:
+        bra, ket = (side.listed("A transition density") for side in (self, self._partner(other)))
+        return matrix_elements(self.model.sector, bra.rows, bra.values, ket.rows, ket.values, two_body)
+
+    def transition_rdm1s(self, other: Source) -> np.ndarray:
+        """(2, K, K): <self|a†_q a_p|other> for each spin. The two must be in the same orbitals."""
+        return self._transition(other, two_body=False)[0].mT.contiguous().numpy()
+
+    def transition_rdm2s(self, other: Source) -> np.ndarray:
+        """(4, K, K, K, K): <self|a†_p a†_r a_s a_q|other> for αα, αβ, βα and ββ."""
+        alpha, mixed, beta = self._transition(other, two_body=True)[1]
+        return torch.stack([alpha, mixed, mixed.permute(2, 3, 0, 1), beta]).numpy()
+
+    def transition_rdm1(self, other: Source) -> np.ndarray:
+        """(K, K), summed over spins."""
+        self._require_common_orbitals()
+        return self.transition_rdm1s(other).sum(0)
+
+    def transition_rdm2(self, other: Source) -> np.ndarray:
+        """(K, K, K, K), summed over spins."""
+        self._require_common_orbitals()
+        return self.transition_rdm2s(other).sum(0)
+
+    def transition_dipole(self, other: Source, unit: str = "debye") -> np.ndarray:
+        """(3,): <self|μ|other>, about the origin, in `debye` or `au`."""
+        scale, other = _dipole_scale(unit), self._partner(other)
+        one_body = self._transition(other, two_body=False)[0]
+        return scale * molecular.transition_dipole(self.hamiltonian, one_body, self.overlap(other))
+
     @property
     def _is_unrestricted(self) -> bool:
         if self.recorded:
@@ -202,7 +244,8 @@ class Wavefunction:
     def _require_common_orbitals(self) -> None:
         if self._is_unrestricted:
             raise IncompatibleError(
-                "The two spins have different orbitals, so their densities do not add.\nUse rdm1s and rdm2s."
+                "The two spins have different orbitals, so their densities do not add.\n"
+                "Use rdm1s and rdm2s, or another method whose name ends in s."
             )
 
     def natural_occupations(self) -> np.ndarray:
@@ -213,8 +256,7 @@ class Wavefunction:
 
     def dipole(self, unit: str = "debye") -> np.ndarray:
         """(3,), about the origin, in `debye` or `au`."""
-        scale = _DIPOLE_UNITS[require_choice("unit", str(unit).lower(), _DIPOLE_UNITS)]
-        return scale * molecular.dipole(self.hamiltonian, self._one_body)
+        return _dipole_scale(unit) * molecular.dipole(self.hamiltonian, self._one_body)
 
     def nuclear_gradient(self) -> np.ndarray:
         """(atoms, 3), in Hartree per bohr, for a run whose orbitals are optimised."""
@@ -306,14 +348,18 @@ class Wavefunction:
         """(K, K): s_p + s_q - s_pq in nats, where s is the von Neumann entropy of those spatial orbitals."""
         return entanglement.mutual_information(self._whole("The mutual information").entropies).numpy()
 
-    def overlap(self, other: "Wavefunction | Result | Ansatz | str | os.PathLike[str]") -> complex:
-        """<self|other>, both normalised. The two must be in the same orbitals."""
+    def _partner(self, other: Source) -> "Wavefunction":
         other = other if isinstance(other, Wavefunction) else Wavefunction(other)
         as_model(other.model, self.model.sector)
         if not self._shares_orbitals(other):
             raise IncompatibleError(
                 "The two states are in different orbitals.\nTrain one with system.orbitals=OTHER_CHECKPOINT."
             )
+        return other
+
+    def overlap(self, other: Source) -> complex:
+        """<self|other>, both normalised. The two must be in the same orbitals."""
+        other = self._partner(other)
         bra, ket = self.contracted, other.contracted
         if bra and ket and (value := bra.overlap(ket)) is not None:
             return value
@@ -346,3 +392,20 @@ class Wavefunction:
     def write_molden(self, path: str | os.PathLike[str], natural: bool = False, overwrite: bool = False) -> None:
         """The run's final orbitals with their occupations, or the state's natural orbitals."""
         write_whole(path, molecular.molden_text(self.hamiltonian, self._one_body, natural).encode(), overwrite)
+
+    def write_trexio(self, path: str | os.PathLike[str], n_determinants: int = 10000, overwrite: bool = False) -> None:
+        """The final orbitals, their integrals, and at most `n_determinants` leading determinants, normalised."""
+        from fanci_torch.formats.trexio import write_trexio
+
+        ham, (occ, values, _) = self.hamiltonian, self._state.leading(require_int("n_determinants", n_determinants, 1))
+        if self.n_samples:
+            # Samples only say which determinants lead. The model has their coefficients.
+            with torch.no_grad():
+                sign, size = logarithms(self.model, occ)
+            values = sign * (size - size.max()).exp()
+        order = values.abs().argsort(descending=True, stable=True)[: int(values.count_nonzero())]
+        write_trexio(path, ham, occ[order], values[order] / values.norm(), overwrite)
+
+
+def _dipole_scale(unit: str) -> float:
+    return _DIPOLE_UNITS[require_choice("unit", str(unit).lower(), _DIPOLE_UNITS)]

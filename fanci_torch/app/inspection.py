@@ -28,6 +28,7 @@ def _parser() -> argparse.ArgumentParser:
     add("checkpoint", help="a checkpoint or its run directory")
     add("--leading", type=int, default=8, metavar="N", help="how many determinants to list (%(default)s)")
     add("--overlap", metavar="CHECKPOINT", help="add the overlap with another model")
+    add("--transition", metavar="CHECKPOINT", help="add the transition dipole to another model")
     add("--gradient", action="store_true", help="add the nuclear gradient")
     add("--correlations", action="store_true", help="add the spin and charge correlations between orbitals")
     add("--no-response", action="store_true", help="for a projected solution, use the state's own densities")
@@ -36,10 +37,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print JSON")
     add("--picture", metavar="FILE", help="where to draw; by default analysis.png beside the checkpoint")
     add("--write-rdms", metavar="FILE", help="save rdm1s and rdm2s as .npz")
+    add("--write-rdm3", metavar="FILE", help="save the three-particle density, summed over spins, as .npy")
     add("--write-ci-vector", metavar="FILE", help="save PySCF's CI vector as .npy")
     add("--write-molden", metavar="FILE", help="save the final orbitals")
     add("--natural", action="store_true", help="save natural orbitals in the Molden file")
     add("--write-fcidump", metavar="FILE", help="save the integrals in the final orbitals")
+    add("--write-trexio", metavar="FILE", help="save the orbitals, integrals and leading determinants for QMC")
+    add("--trexio-determinants", type=int, default=10000, metavar="N", help="how many of those (%(default)s)")
     add("--overwrite", action="store_true", help="let the --write options replace a file")
     return parser
 
@@ -68,6 +72,8 @@ def _properties(state: Wavefunction, options: argparse.Namespace) -> dict[str, A
         usual |= {"spin_correlations": state.spin_correlations, "charge_correlations": state.charge_correlations}
     if options.overlap:
         found["overlap"] = state.overlap(options.overlap)
+    if options.transition:
+        found["transition_dipole_debye"] = state.transition_dipole(options.transition)
     if options.gradient:
         found["nuclear_gradient"] = state.nuclear_gradient()
     left_out = {}
@@ -94,13 +100,16 @@ def _export(state: Wavefunction, options: argparse.Namespace) -> None:
     if options.write_rdms:
         np.savez(buffer := io.BytesIO(), rdm1s=state.rdm1s(), rdm2s=state.rdm2s())
         write_whole(options.write_rdms, buffer.getvalue(), options.overwrite)
-    if options.write_ci_vector:
-        np.save(buffer := io.BytesIO(), state.ci_vector())
-        write_whole(options.write_ci_vector, buffer.getvalue(), options.overwrite)
+    for path, compute in [(options.write_rdm3, state.rdm3), (options.write_ci_vector, state.ci_vector)]:
+        if path:
+            np.save(buffer := io.BytesIO(), compute())
+            write_whole(path, buffer.getbuffer(), options.overwrite)
     if options.write_molden:
         state.write_molden(options.write_molden, options.natural, options.overwrite)
     if options.write_fcidump:
         state.hamiltonian.to_fcidump(options.write_fcidump, options.overwrite)
+    if options.write_trexio:
+        state.write_trexio(options.write_trexio, options.trexio_determinants, options.overwrite)
 
 
 def _as_json(value: Any) -> Any:

@@ -101,10 +101,22 @@ def pair_density(transfer: Tensor, both: Tensor) -> Density:
 def density_between(
     sector: Sector, rows: BitSet, bra: Tensor, columns: BitSet, ket: Tensor, two_body: bool = True
 ) -> Density:
-    """Each element is Σ_J <bra|a†..|J> <J|a..|ket>, over the determinants J with one or two electrons fewer."""
+    """The Hermitian parts of `matrix_elements`."""
+    one_body, blocks = matrix_elements(sector, rows, bra, columns, ket, two_body)
+    terms = [Term(index, "pqrs", (own + own.permute(1, 0, 3, 2).conj()) / 2) for index, own in enumerate(blocks)]
+    return Density((one_body + one_body.mH) / 2, terms)
+
+
+def matrix_elements(
+    sector: Sector, rows: BitSet, bra: Tensor, columns: BitSet, ket: Tensor, two_body: bool = True
+) -> tuple[Tensor, list[Tensor]]:
+    """<bra|a†_p a_q|ket> (2, K, K), and <bra|a†_p a†_r a_s a_q|ket> (K, K, K, K) for each of `SPINS` if it is wanted.
+
+    Each is Σ_J <bra|a†..|J> <J|a..|ket>, over the determinants J with one or two electrons fewer.
+    """
     size, parents = sector.n_orbitals, SharedParents(rows, columns)
     require_memory(
-        48 * size**4 * two_body + 100 * (len(rows) + len(columns)),
+        64 * size**4 * two_body + 100 * (len(rows) + len(columns)),
         "The density matrices",
         "Use a smaller space or fewer orbitals (system.active).",
     )
@@ -115,19 +127,17 @@ def density_between(
         if bra.is_complex() or ket.is_complex():
             left, right = bra.to(torch.complex128), ket.to(torch.complex128)
             real = between(left.real, right.real) + between(left.imag, right.imag)
-            matrix = torch.complex(real, between(left.real, right.imag) - between(left.imag, right.real))
-        else:
-            matrix = between(bra, ket)
-        return (matrix + matrix.mH) / 2
+            return torch.complex(real, between(left.real, right.imag) - between(left.imag, right.real))
+        return between(bra, ket)
 
-    terms = []
-    for index, spins in enumerate(SPINS if two_body else []):
-        block = overlaps(spins).view((size,) * 4)
+    blocks = []
+    for spins in SPINS if two_body else []:
+        block = overlaps(spins).reshape((size,) * 4)
         if spins[0] == spins[1]:
             block = block - block.transpose(0, 1)
             block = block - block.transpose(2, 3)
-        terms.append(Term(index, "pqrs", block.transpose(1, 2).contiguous()))
-    return Density(torch.stack([overlaps((spin,)) for spin in (0, 1)]), terms)
+        blocks.append(block.transpose(1, 2).contiguous())
+    return torch.stack([overlaps((spin,)) for spin in (0, 1)]), blocks
 
 
 def _double(values: Tensor) -> Tensor:
