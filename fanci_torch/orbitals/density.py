@@ -56,10 +56,10 @@ class Density:
         return blocks
 
     def expectation(self, ham: Integrals) -> float:
-        total = sum((h * d.real).sum() for h, d in zip(ham.one_body, self.one_body, strict=True))
+        total = sum((h * d).real.sum() for h, d in zip(ham.one_body, self.one_body, strict=True))
         for term in self.terms:
             total += (
-                WEIGHTS[term.block] * (diagonal_view(ham.two_body[term.block], term.pattern) * term.values.real).sum()
+                WEIGHTS[term.block] * (diagonal_view(ham.two_body[term.block], term.pattern) * term.values).real.sum()
             )
         return ham.core_energy + float(total)
 

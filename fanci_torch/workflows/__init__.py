@@ -1,0 +1,1 @@
+"""Many trainings under another program's control: PySCF's active-space methods, and geomeTRIC."""

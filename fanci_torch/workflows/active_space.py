@@ -1,0 +1,79 @@
+"""The arrays and labels that PySCF hands to a solver, as a Hamiltonian."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyscf import ao2mo, symm
+from pyscf.mcscf.casci import CASBase
+
+from fanci_torch.determinants.sector import Sector
+from fanci_torch.errors import IncompatibleError, InputError
+from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.orbitals.reference import find_reference
+
+# PySCF's own tolerance for a symmetric geometry leaves forbidden integrals well below this.
+_FORBIDDEN = 1e-3
+_USE_SUBGROUP = 'Build the molecule in a subgroup of D2h, as with symmetry="D2h", and name the irrep there.'
+
+
+def labels_of(orbsym: Sequence[int] | None, size: int) -> list[int] | None:
+    """PySCF's numbers end in the digit of the irrep in the largest subgroup of D2h."""
+    if orbsym is None or not len(orbsym):
+        return None
+    if len(orbsym) != size:
+        raise InputError(f"orbsym has {len(orbsym)} labels for {size} active orbitals.\nSet it to None, and run again.")
+    return [int(label) % 10 for label in orbsym]
+
+
+def irrep_number(wfnsym: int | str, mol: Any) -> int:
+    if isinstance(wfnsym, str):
+        if (mol := getattr(calling_method(), "mol", mol)) is None:
+            raise InputError(f"wfnsym={wfnsym!r} needs a point group.\nSet the solver's mol, or give PySCF's number.")
+        try:
+            wfnsym = symm.irrep_name2id(mol.groupname, wfnsym)
+        except (KeyError, ValueError, RuntimeError) as error:
+            raise InputError(
+                f"{mol.groupname} has no irrep {wfnsym}.\nUse one such as {', '.join(mol.irrep_name)}."
+            ) from error
+    if not 0 <= int(wfnsym) < 8:
+        raise IncompatibleError(f"wfnsym={wfnsym} is an irrep that no subgroup of D2h tells apart.\n{_USE_SUBGROUP}")
+    return int(wfnsym)
+
+
+def calling_method() -> Any:
+    """The CASCI or CASSCF that is running, if any.
+
+    PySCF tells a solver neither where its log goes nor its molecule, yet B1 is irrep 2 of C2v and irrep 1 of D2.
+    """
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if frame.f_code.co_varnames[:1] == ("self",) and isinstance(caller := frame.f_locals.get("self"), CASBase):
+            return caller
+    return None
+
+
+def active_hamiltonian(
+    h1e: Any, eri: Any, ecore: float, sector: Sector, irrep: int | None, keeps_reference: bool
+) -> Hamiltonian:
+    """H in `sector`, or else with a low determinant of `irrep` as its reference. `eri` may be packed."""
+    size, one_body = sector.n_orbitals, np.asarray(h1e)
+    if one_body.shape != (size, size) or np.iscomplexobj(one_body) or np.iscomplexobj(eri):
+        raise IncompatibleError(
+            f"The solver takes real integrals over {size} orbitals that both spins share.\n"
+            "Use mcscf.CASCI or mcscf.CASSCF on RHF or ROHF orbitals, or ft.Hamiltonian.from_pyscf for UHF."
+        )
+    blocks = [np.array(one_body), np.array(ao2mo.restore(1, np.asarray(eri), size))]
+    if sector.irreps is not None:
+        labels = np.array(sector.irreps[:size], dtype=np.uint8)
+        pairs = labels[:, None] ^ labels
+        for block, forbidden in zip(blocks, [pairs != 0, pairs[:, :, None, None] != pairs], strict=True):
+            if abs(block[forbidden]).max(initial=0) > _FORBIDDEN:
+                raise InputError(
+                    "The active orbitals do not have the irreps in the solver's orbsym, which may be left from "
+                    "other orbitals.\nSet it to None, and run again."
+                )
+            block[forbidden] = 0
+    ham = Hamiltonian(sector, blocks[0], blocks[1], float(ecore))
+    return ham if keeps_reference else ham.with_reference(find_reference(sector, ham.one_body, ham.two_body, irrep))
