@@ -14,6 +14,12 @@ ansatz:
   init_from: null
   freeze: false
 
+geometry:
+  optimize: false  # true moves the atoms to a minimum, with geomeTRIC
+  max_geometries: 100
+  convergence: gau  # or gau_loose, gau_tight, gau_verytight
+  constraints: null  # a file in geomeTRIC's format
+
 follow: false  # true starts each point of a sweep from the last; or a checkpoint to start from
 report: false  # true ends a sweep with fanci-report
 objective: energy  # the result key that a sweeper minimises

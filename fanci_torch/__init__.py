@@ -2,8 +2,7 @@
 
 import importlib
 from collections.abc import Sequence
-from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fanci_torch import analysis, ansatz, losses, operators, optim, protocols, spaces, testing
 from fanci_torch.ansatz.base import Ansatz
@@ -19,9 +18,12 @@ from fanci_torch.training.trainer import train
 
 if TYPE_CHECKING:
     from fanci_torch import systems
+    from fanci_torch.workflows.fci_solver import FCISolver
+    from fanci_torch.workflows.geometry import optimize_geometry
 
 __all__ = [
     "Ansatz",
+    "FCISolver",
     "FanciError",
     "Hamiltonian",
     "Result",
@@ -34,6 +36,7 @@ __all__ = [
     "losses",
     "operators",
     "optim",
+    "optimize_geometry",
     "protocols",
     "run",
     "scan",
@@ -43,6 +46,7 @@ __all__ = [
     "testing",
     "train",
 ]
+_WORKFLOWS = {"FCISolver": "fci_solver", "optimize_geometry": "geometry"}
 
 
 def run(overrides: Sequence[str] = ()) -> Result:
@@ -53,8 +57,10 @@ def run(overrides: Sequence[str] = ()) -> Result:
     return run_overrides(overrides)
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
     # On demand, so that loading a checkpoint does not import PySCF.
     if name == "systems":
         return importlib.import_module("fanci_torch.systems")
+    if name in _WORKFLOWS:
+        return getattr(importlib.import_module(f"fanci_torch.workflows.{_WORKFLOWS[name]}"), name)
     raise AttributeError(f"module 'fanci_torch' has no attribute {name!r}")

@@ -33,6 +33,7 @@ from fanci_torch.training.trainer import train
 
 # `train` takes these from the job, not from the trainer group.
 _NOT_TRAINER_KEYS = {"model", "ham", "space", "loss", "optimizer", "directory", "config"}
+_GEOMETRY_KEYS = {"optimize", "max_geometries", "convergence", "constraints"}
 
 
 def run_job(config: DictConfig, directory: str, last_point: Path | None = None, is_in_sweep: bool = False) -> Result:
@@ -64,21 +65,40 @@ def _run_job(config: DictConfig, directory: str, last_point: Path | None, is_in_
     trainer = _trainer_options(plain["trainer"], directory)
     optimizer = _optimizer(plain["optimizer"])
     followed = last_point if plain.get("follow") is True else plain.get("follow")
+    geometry = _geometry_options(plain)
     with Progress(trainer.get("progress", False) and not distributed.rank()).showing_phases(), phase("setting up"):
-        ham, model, loss = _set_up(config, plain, trainer, followed)
+        ham, model, loss = _set_up(config, plain, trainer, followed, moves_atoms=geometry is not None)
     space = build(plain["space"], "space")
-    return train(model, ham, space=space, loss=loss, optimizer=optimizer, directory=directory, config=plain, **trainer)
+    options: dict[str, Any] = dict(
+        trainer, space=space, loss=loss, optimizer=optimizer, directory=directory, config=plain
+    )
+    if geometry is None:
+        return train(model, ham, **options)
+    from fanci_torch.workflows.geometry import optimize_geometry
+
+    return optimize_geometry(model, ham, **geometry, **options).result
+
+
+def _geometry_options(plain: dict[str, Any]) -> dict[str, Any] | None:
+    """The keywords for `optimize_geometry`, or None if the atoms stay where they are."""
+    node = plain.get("geometry", {"optimize": False})
+    if not isinstance(node, dict) or not isinstance(node.get("optimize"), bool):
+        raise InputError("geometry.optimize must be true or false.\nTo move the atoms, use geometry.optimize=true.")
+    for key in node.keys() - _GEOMETRY_KEYS:
+        raise InputError(f"There is no key geometry.{key}.{suggestion(key, _GEOMETRY_KEYS)}")
+    return {key: value for key, value in node.items() if key != "optimize"} if node["optimize"] else None
 
 
 def _set_up(
-    config: DictConfig, plain: dict[str, Any], trainer: dict[str, Any], followed: Path | str | None
+    config: DictConfig, plain: dict[str, Any], trainer: dict[str, Any], followed: Path | str | None, moves_atoms: bool
 ) -> tuple[Hamiltonian, Any, Any]:
     """The Hamiltonian, the model and the loss."""
     resumed, last = (Checkpoint(path) if path else None for path in (trainer.get("resume"), followed))
     ham = _system(_without_geometry_keys(config.system, plain["system"]))
     matched = None
     if resumed:
-        ham = resumed_hamiltonian(resumed, ham)
+        # A geometry optimisation first brings the atoms to where the checkpoint has them.
+        ham = ham if moves_atoms else resumed_hamiltonian(resumed, ham)
     elif last and (matched := matched_to(ham, last.hamiltonian.orbitals, last.hamiltonian.sector)):
         ham = matched
     elif (source := plain["ansatz"].get("init_from")) and Checkpoint(str(source)).hamiltonian.is_other_solution(ham):

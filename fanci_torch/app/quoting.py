@@ -2,7 +2,7 @@
 
 import re
 
-_PATH_KEY = re.compile(r"[+]*[\w.]*\b(path|dir|resume|init_from|follow|orbitals|state|target)")
+_PATH_KEY = re.compile(r"[+]*[\w.]*\b(path|dir|resume|init_from|follow|orbitals|state|target|constraints)")
 
 
 def quote_paths(argument: str) -> str:
