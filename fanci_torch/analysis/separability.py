@@ -48,7 +48,8 @@ def _far_apart(parts: list[Hamiltonian]) -> Hamiltonian:
     require_integral_memory(size, 1 if is_restricted else 3)
 
     def joined(spins: int) -> torch.Tensor:
-        block, start = torch.zeros((size,) * 4, dtype=torch.float64, device=CPU), 0
+        dtype = torch.complex128 if any(part.is_complex for part in parts) else torch.float64
+        block, start = torch.zeros((size,) * 4, dtype=dtype, device=CPU), 0
         for part in parts:
             own = slice(start, start + part.sector.n_orbitals)
             block[own, own, own, own], start = part.two_body[spins], own.stop

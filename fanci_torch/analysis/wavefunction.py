@@ -114,10 +114,8 @@ class Wavefunction:
     def _on_rows(self) -> ListedState | SampledState:
         if self.n_samples:
             # H only guides the chains, so they can do without it.
-            known = None
-            with contextlib.suppress(IncompatibleError):
-                known = self.hamiltonian
-            return SampledState.drawn(self.model, self.n_samples, known)
+            ham = self._known_hamiltonian
+            return SampledState.drawn(self.model, self.n_samples, ham if ham and ham.is_real_symmetric else None)
         return ListedState(self.model, self._reached if self.is_truncated else None)
 
     def listed(self, purpose: str, way_out: str = "Train the energy with space=selected.") -> ListedState:
@@ -206,7 +204,21 @@ class Wavefunction:
         state = self.listed("The three-particle density")
         return three_body.spin_summed(state.rows, state.values).numpy()
 
+    def _require_hermitian(self, purpose: str) -> None:
+        if self._known_hamiltonian and not self._known_hamiltonian.is_hermitian:
+            raise IncompatibleError(
+                f"{purpose} needs the left eigenvector, and with a non-Hermitian H this state is only the right one."
+                "\nSolve ham.adjoint() for the left one, and analyse the bare models."
+            )
+
+    @cached_property
+    def _known_hamiltonian(self) -> Hamiltonian | None:
+        with contextlib.suppress(IncompatibleError):
+            return self.hamiltonian
+        return None
+
     def _transition(self, other: Source, two_body: bool) -> tuple[Tensor, list[Tensor]]:
+        self._require_hermitian("A transition density")
         bra, ket = (side.listed("A transition density") for side in (self, self._partner(other)))
         return matrix_elements(self.model.sector, bra.rows, bra.values, ket.rows, ket.values, two_body)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from fanci_torch.evaluation.factored import scale_rows
 from fanci_torch.evaluation.tangents import Tangents, real_rows
 
 Solver = Callable[[Tensor], Tensor]
@@ -29,12 +30,24 @@ def damped_solver(gram: Tensor, damping: float) -> Solver | None:
 class DampedFit:
     """Minimises |P (J δ - b)|² + λ |δ|², where P removes a change of the state's norm or phase.
 
-    J Jᵀ is formed in no more than `precision`.
+    J Jᵀ is formed in no more than `precision`. With `scales`, |δ| is taken after each block is divided by its own.
     """
 
     def __init__(
-        self, tangents: Tangents, state: Tensor, n_parameters: int, precision: torch.dtype = torch.float64
+        self,
+        tangents: Tangents,
+        state: Tensor,
+        n_parameters: int,
+        precision: torch.dtype = torch.float64,
+        scales: list[Tensor] | None = None,
     ) -> None:
+        self._scales: Tensor | float = 1.0
+        if scales:
+            parts = tangents.split(state.real.new_ones(n_parameters))
+            self._scales = torch.cat([(part * scale).flatten() for part, scale in zip(parts, scales, strict=True)])
+            tangents = Tangents(
+                [scale_rows(own, scale[None]) for own, scale in zip(tangents.blocks, scales, strict=True)]
+            )
         unit = state / state.norm()
         self._free = torch.stack([real_rows(unit), real_rows(1j * unit)] if unit.is_complex() else [unit], dim=1)
         self._tangents, self._is_tall = tangents, n_parameters < len(self._free)
@@ -50,7 +63,7 @@ class DampedFit:
         return rows - self._free @ (self._free.T @ rows)
 
     def change(self, step: Tensor) -> Tensor:
-        return self._project(self._tangents.times(step))
+        return self._project(self._tangents.times(step / self._scales))
 
     def solve(self, wanted: Tensor, damping: float) -> Tensor | None:
         if damping not in self._solvers:
@@ -59,5 +72,5 @@ class DampedFit:
         if solve is None:
             return None
         if self._is_tall:
-            return solve(self._tangents.transposed_times(wanted))
-        return self._tangents.transposed_times(self._project(solve(wanted)))
+            return self._scales * solve(self._tangents.transposed_times(wanted))
+        return self._scales * self._tangents.transposed_times(self._project(solve(wanted)))

@@ -10,9 +10,10 @@ from torch import Tensor
 from fanci_torch.errors import InputError, require_int, require_positive, require_real
 from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import RealParameters, model_dtype
-from fanci_torch.evaluation.tangents import real_rows
+from fanci_torch.evaluation.tangents import Tangents, real_rows
 from fanci_torch.losses.base import Evaluation, HasGeometry, project_out
 from fanci_torch.memory import Need
+from fanci_torch.optim.balance import balancing_scales
 from fanci_torch.optim.base import CarriesOn, Optimizer, Report, Stepper, longest_stride
 from fanci_torch.optim.damping import LONGEST_CHANGE, DampedFit
 
@@ -101,7 +102,7 @@ class SR(Optimizer):
 class _Stepper(CarriesOn):
     memory: tuple[str, ...] = ("_damping", "_last")
     _auto_gap: float | None = None
-    _least_damping, _gram_dtype = 0.0, torch.float64
+    _least_damping = 0.0
 
     def __init__(self, objective: HasGeometry, settings: SR, tuning: _Tuning) -> None:
         self._settings, self._tuning, self._damping = settings, tuning, tuning.damping
@@ -113,12 +114,19 @@ class _Stepper(CarriesOn):
     @abstractmethod
     def _lr(self) -> float: ...
 
+    @property
+    def _momentum(self) -> float:
+        return self._tuning.momentum
+
     @abstractmethod
     def _takes(self, step: Tensor) -> bool:
         """With the parameters moved by `step`: whether to stay there. If so, it has measured the new point."""
 
     def _refined(self, step: Tensor, fit: DampedFit, damping: float) -> Tensor:
         return step
+
+    def _fit(self, tangents: Tangents, state: Tensor) -> DampedFit:
+        return DampedFit(tangents, state, len(self._last))
 
     def _residual(self) -> Tensor:
         return self._here.residual
@@ -172,10 +180,10 @@ class _Stepper(CarriesOn):
                 tangents.rows(chosen),
                 (v[chosen] for v in (scale, state, weights, wanted)),
             )
-        fit = DampedFit(tangents.scaled(scale * weights), state * weights, len(self._last), self._gram_dtype)
+        fit = self._fit(tangents.scaled(scale * weights), state * weights)
 
         def propose(damping: float, remembers: bool) -> Tensor | None:
-            guess = self._last * (self._tuning.momentum * remembers)
+            guess = self._last * (self._momentum * remembers)
             correction = fit.solve(real_rows(wanted * weights) - fit.change(guess), damping)
             if correction is None:
                 return None
@@ -225,7 +233,7 @@ class _SampledStepper(_Stepper):
     """The noise hides whether the energy fell, so a step stands if it is nearly linear."""
 
     memory = (*_Stepper.memory, "_n_steps", "_n_cuts")
-    _gram_dtype, _n_steps, _n_cuts = torch.float32, 0, 0
+    _n_steps = _n_cuts = 0
 
     def __init__(self, objective: HasGeometry, settings: SR, tuning: _Tuning) -> None:
         super().__init__(objective, settings, tuning)
@@ -235,6 +243,14 @@ class _SampledStepper(_Stepper):
     def _lr(self) -> float:
         cooling = min(1.0, max(0.02, (1 - self.share_used) / _COOLING_SHARE)) if self._n_steps > _WARM_STEPS else 1.0
         return (self._settings.lr or self._own_lr) * cooling / (1 + self._n_steps / _DECAY_STEPS) / 3**self._n_cuts
+
+    @property
+    def _momentum(self) -> float:
+        """What a step got wrong lives on until samples correct it, and they see less of a larger model."""
+        if self._settings.momentum is not None:
+            return self._settings.momentum
+        parameters_per_sample = len(self._last) * float(self._geometry.state.abs().square().min())
+        return min(self._tuning.momentum, max(0.5, 1 - parameters_per_sample / 500))
 
     def measure(self, evaluation: Evaluation | None = None) -> None:
         """The energy scale is the spread of H's diagonal, or the energy of its other elements, for one electron."""
@@ -256,6 +272,10 @@ class _SampledStepper(_Stepper):
             return False
         self._n_cuts += 1
         return self.try_step()
+
+    def _fit(self, tangents: Tangents, state: Tensor) -> DampedFit:
+        scales = balancing_scales(self.objective.problem.model, tangents)
+        return DampedFit(tangents, state, len(self._last), torch.float32, scales)
 
     def _residual(self) -> Tensor:
         """A determinant that was drawn more often than the rarest is no outlier, and has more room."""

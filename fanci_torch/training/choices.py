@@ -16,7 +16,7 @@ from fanci_torch.evaluation.protocols import Selective, is_linear, jacobian_cost
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.integrals.action.tables import require_compilable
 from fanci_torch.integrals.integrals import require_real_symmetric
-from fanci_torch.losses import Energy, Residual, Variance
+from fanci_torch.losses import Energy, Residual, TwoSidedEnergy, Variance
 from fanci_torch.losses.base import Loss, Problem, closed_form_of
 from fanci_torch.optim import DIIS, DMRG, LBFGS, SR, Continuation, Davidson, GaussNewton, NewtonCG, Sweep, Torch
 from fanci_torch.optim.base import Optimizer
@@ -33,7 +33,12 @@ _SPACES: dict[str, Callable[[], Space | Domain]] = {
     "selected": Selected,
     "sampled": lambda: Sampled(n_chains=None),
 }
-_LOSSES: dict[str, Callable[[], Loss]] = {"residual": Residual, "energy": Energy, "variance": Variance}
+_LOSSES: dict[str, Callable[[], Loss]] = {
+    "residual": Residual,
+    "energy": Energy,
+    "variance": Variance,
+    "two_sided": TwoSidedEnergy,
+}
 _OPTIMIZERS: dict[str, Callable[[], Optimizer]] = {
     "adam": lambda: Torch("Adam", lr=1e-2, schedule="CosineAnnealingLR"),
     "lbfgs": LBFGS,

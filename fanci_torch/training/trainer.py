@@ -24,6 +24,7 @@ from fanci_torch.errors import (
 from fanci_torch.evaluation.parameters import model_dtype
 from fanci_torch.evaluation.placement import place, resolve_device, resolve_dtype, seeded
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
+from fanci_torch.integrals.action.tables import require_compilable
 from fanci_torch.losses.base import Loss
 from fanci_torch.memory import DEFAULT_BUDGET, GB
 from fanci_torch.optim.base import Optimizer
@@ -121,6 +122,8 @@ def _run(
     if domain.is_stochastic and optimizer.follows_clock and "max_seconds" in limits.given:
         own_limit = sys.maxsize
     max_steps = own_limit if limits.max_steps is None else limits.max_steps
+    if method.pt2:
+        require_compilable(ham, "PT2")
     if method.pt2 and domain.is_stochastic:
         raise IncompatibleError("PT2 needs a listed state, and samples give none.\nUse space=selected.")
     if method.pt2 and domain.is_full and not can_be_listed(Full(), model.sector):
@@ -145,7 +148,7 @@ def _run(
         try:
             # There is nothing to save yet.
             with signals.stoppable(patience=0), phase("setting up"):
-                if loss.is_energy and not checkpoint:
+                if loss.is_energy and ham.is_real_symmetric and not checkpoint:
                     start_well(model, ham, resources.budget, device, solves_chains=domain.is_stochastic)
                 place(model, device, resources.dtype, leave_real_axis=loss.is_variational and max_steps > 0)
                 course = domain.begin(task, saved.get("course"))

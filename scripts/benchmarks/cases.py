@@ -6,6 +6,7 @@ from typing import Any
 
 import fanci_torch as ft
 from benchmarks import ours, peers, rbm
+from benchmarks.casscf import CASSCF
 from benchmarks.coupled_cluster import CONTRACTED
 from benchmarks.dmrg import DMRG
 from benchmarks.mps_analysis import MPS_ANALYSIS
@@ -139,5 +140,6 @@ GROUPS = {
     "networks": NETWORKS,
     "dmrg": DMRG,
     "sampled": SAMPLED,
+    "casscf": CASSCF,
 }
-CASES = AGAINST_PEERS | ON_OUR_OWN | CONTRACTED | SELECTED | NETWORKS | DMRG | SAMPLED
+CASES = AGAINST_PEERS | ON_OUR_OWN | CONTRACTED | SELECTED | NETWORKS | DMRG | SAMPLED | CASSCF

@@ -31,7 +31,7 @@ _BACKFLOW = ours.preset(*_COMMAND.split(), "ansatz=backflow", "space.size=60000"
 SELECTED = {
     "selected_n2_command": Case(System([], ""), [Side("fanci", _WHOLE_PROCESS, is_slow=True)]),
     "selected_n2": Case(_N2_VALENCE, [_ci(60_000, is_slow=False), _heat_bath(3e-3, 1e-3, 5e-4, 3e-4, is_slow=True)]),
-    "selected_ci_li2o": Case(LI2O, [_ci(4000, is_slow=False), _heat_bath(5e-4)]),
+    "selected_ci_li2o": Case(LI2O, [_ci(3000, is_slow=False), _heat_bath(5e-4)]),
     "selected_h2o": Case(System(_WATER, "cc-pvdz"), [_ci(100_000, pt2=True)]),
     "selected_c2": Case(System(chain("CC", 1.24253), "cc-pvdz"), [_ci(200_000, pt2=True)]),
     "growth_selected": Case(_N2, [_ci(100_000), _ci(1_000_000)]),

@@ -17,6 +17,9 @@ ROOT = Path(__file__).parents[2]
 H4 = ["system=h_chain", "system.n=4", "system.basis=sto-3g"]
 
 
+NEED_MORE = ("product", "sum", "fragments", "jastrow", "tailored_cc", "symmetrised")
+
+
 def choices(group):
     return sorted(path.stem for path in (ROOT / "configs" / group).glob("*.yaml"))
 
@@ -24,7 +27,7 @@ def choices(group):
 @pytest.mark.parametrize(
     "overrides",
     [
-        *(name for name in choices("ansatz") if name not in ("product", "sum", "fragments", "jastrow", "tailored_cc")),
+        *(name for name in choices("ansatz") if name not in NEED_MORE),
         "product +ansatz@ansatz.a=agp +ansatz@ansatz.b=jastrow",
         *(f"polynomial ansatz.form={form}" for form in FORMS),
         *(f"det_ratio ansatz.numerator={a} ansatz.denominator={b}" for a, b in [(1, 1), (2, 0), (3, 0)]),

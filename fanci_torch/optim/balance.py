@@ -1,0 +1,30 @@
+"""How much of a step each factor of a product takes, when samples are too few to fix it.
+
+A fit with more parameters than rows goes mostly to the parameters with the largest derivatives. Those of a determinant
+grow with its size, and would starve a Jastrow factor of the few smooth changes that gain the most.
+"""
+
+import torch
+from torch import Tensor
+
+from fanci_torch.evaluation.model import Model
+from fanci_torch.evaluation.parameters import RealParameters
+from fanci_torch.evaluation.protocols import factors_of
+from fanci_torch.evaluation.tangents import Tangents, as_factored
+
+_LARGEST_GAIN = 100
+
+
+def balancing_scales(model: Model, tangents: Tangents) -> list[Tensor] | None:
+    """For each block of `tangents`, the factor that gives every factor's typical row the same length."""
+    owners = {tensor: index for index, factor in enumerate(factors_of(model)) for tensor in factor.parameters()}
+    places = [owners.get(tensor, -1) for tensor in RealParameters(model).tensors]
+    if len(set(places)) < 2:
+        return None
+    squares: dict[int, Tensor] = {}
+    for place, (gradients, inputs) in zip(places, map(as_factored, tangents.blocks), strict=True):
+        norms = torch.linalg.vector_norm(gradients, dim=2) * torch.linalg.vector_norm(inputs, dim=2)
+        squares[place] = norms.square().sum(1) + squares.get(place, 0)
+    sizes = {place: own.median() for place, own in squares.items()}
+    largest = torch.stack(list(sizes.values())).max()
+    return [(largest / sizes[place]).nan_to_num(1.0).clamp(max=_LARGEST_GAIN).sqrt() for place in places]
