@@ -143,7 +143,7 @@ SAMPLED = {
     ),
     "sampled_h20": Case(_NONE, [_limited("backflow_jastrow", f"{_chain(20)} {_NETWORK}", 300)]),
     "sampled_h20_hour": Case(_NONE, [_limited("backflow_jastrow", f"{_chain(20)} {_NETWORK}", 3600)]),
-    "sampled_4x4": Case(_NONE, [_symmetrised(_DOPED, 260, 512, 48)]),
+    "sampled_4x4": Case(_NONE, [_symmetrised(_DOPED, 270, 512, 64)]),
     "sampled_netket": Case(
         _NONE,
         [
@@ -151,7 +151,7 @@ SAMPLED = {
             Side("NetKet, 120 s", partial(_netket, seconds=120), is_slow=True),
         ],
     ),
-    "sampled_6x6": Case(_NONE, [_symmetrised(_HALF_FILLED, 800, 128, 32)]),
+    "sampled_6x6": Case(_NONE, [_symmetrised(_HALF_FILLED, 240, 128, 24)]),
     "dmrg_mlp_h20": _hybrid(20, 60),
-    "dmrg_mlp_h50": _hybrid(50, 240),
+    "dmrg_mlp_h50": _hybrid(50, 180),
 }
