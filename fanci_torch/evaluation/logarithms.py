@@ -125,11 +125,14 @@ def log_jacobian(model: Model, occ: Tensor, budget: int = DEFAULT_BUDGET) -> Jac
 
 
 class Ratios:
-    """The model on the samples `occ`, over the values `before` that it had there. The processes share the rows."""
+    """The model on the samples `occ`, over the values `before` that it had there.
+
+    The processes share the rows, unless it is a network, whose derivatives take longer to send than to compute.
+    """
 
     def __init__(self, model: Model, occ: Tensor, before: Logarithm, budget: int, is_rough: bool) -> None:
         self._model, self._budget, self._is_rough = model, budget, is_rough
-        self._count, self._is_shared = len(occ), 1 < distributed.world_size() <= len(occ)
+        self._count, self._is_shared = len(occ), 1 < distributed.world_size() <= len(occ) and not model.is_network
         share = distributed.own_rows if self._is_shared else lambda rows: rows
         self._occ, self._before = share(occ), Logarithm(*map(share, before))
         self.dtype = before.sign.dtype

@@ -1,6 +1,7 @@
 """Networks and hybrids where FCI cannot go."""
 
 import json
+import resource
 import statistics
 import subprocess
 import sys
@@ -16,7 +17,7 @@ import numpy as np
 
 import fanci_torch as ft
 from benchmarks.ours import preset
-from benchmarks.system import Answer, Case, Side, System, Timed
+from benchmarks.system import Answer, Case, Side, System, Timed, peak_gb
 from fanci_torch.hamiltonian.geometry import BOHR
 
 _NONE = System([], "")
@@ -76,7 +77,8 @@ def _one_step(*launcher: str, n_samples: int, threads: str = "") -> Callable[[Sy
             subprocess.run(arguments, cwd=directory, check=True, capture_output=True)
             steps = np.genfromtxt(Path(directory, "run/metrics.csv"), delimiter=",", names=True)["seconds"]
             size = json.loads(Path(directory, "run/result.json").read_text())["n_parameters"]
-        return {"seconds": statistics.median(b - a for a, b in pairwise(steps)), "n_parameters": size}
+        seconds = statistics.median(after - before for before, after in pairwise(steps))
+        return {"seconds": seconds, "n_parameters": size, "peak": peak_gb(resource.RUSAGE_CHILDREN)}
 
     return lambda system: timed
 

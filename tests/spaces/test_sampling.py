@@ -302,7 +302,9 @@ model = ft.ansatz.Backflow(ham.sector, hidden=[8], kind="unrestricted") * ft.ans
 space = ft.spaces.Sampled(1024, final_batches=8, sampler=sampler)
 ft.train(model, ham, space=space, max_steps=20, directory="run")
 result = ft.train(model, ham, space=space, max_steps=40, directory="run", resume="run")
-ft.train(model, ham, space=space, max_steps=2, optimizer="adam")
+model = ft.ansatz.HF(ham.sector) * ft.ansatz.Jastrow(ham.sector)
+for optimizer in ("sr", "adam"):
+    ft.train(model, ham, space=space, max_steps=2, optimizer=optimizer)
 with open(f"rank{os.environ['RANK']}.json", "w") as file:
     json.dump([result.energy, [float(tensor.sum()) for tensor in model.parameters()], sampler.last.occ.tolist()], file)
 """

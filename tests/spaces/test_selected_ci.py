@@ -15,6 +15,7 @@ from fanci_torch.errors import TooLargeError
 from fanci_torch.losses import Energy
 from fanci_torch.optim import Davidson
 from fanci_torch.spaces import CAS, Full, Selected
+from fanci_torch.training.choices import choose
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -161,8 +162,9 @@ def test_auto_selects_beyond_listing_unless_the_orbitals_are_local(huge):
             result = ft.train(A.Jastrow(ham.sector), ham, max_steps=0)
         assert result.energy_kind == "variational" and 1 < result.n_determinants <= 250
     for ham in (huge.arranged(orbitals="localised"), ft.systems.hubbard(26, orbitals="site")):
+        assert choose(A.Jastrow(ham.sector), ham, None, None, None, 2**30).domain.is_stochastic
         with pytest.raises(TooLargeError):
-            ft.train(A.Jastrow(ham.sector), ham, max_steps=0)
+            ft.train(A.Jastrow(ham.sector), ham, optimizer="lbfgs", max_steps=0)
 
 
 def test_format_version_3_opens():
