@@ -15,6 +15,8 @@ from fanci_torch.optim.base import Optimizer, Stepper
 from fanci_torch.phases import phase
 
 _SAMPLED_WINDOW = 150
+# A slow gain hides in the noise of few steps. So a run that was given a time takes this many, unless it has no noise.
+_TIMED_STEPS = 10_000
 # The most of max_seconds that is taken from training for what follows it.
 _CONCLUDING_SHARE = 0.25
 
@@ -86,6 +88,8 @@ class Stopping:
             return False
         halves = np.array(energies[-2 * (window := _window(len(energies))) :]).reshape(2, window)
         scatter = halves.std(1).min() * math.sqrt(2 / window)
+        if self.max_seconds < math.inf and len(energies) < _TIMED_STEPS < self.max_steps:
+            return bool(max(np.ptp(halves.mean(1)), scatter) <= self.loss_tolerance)
         return bool(np.ptp(halves.mean(1)) <= max(scatter, self.loss_tolerance))
 
     def verdict(

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -33,6 +34,8 @@ from fanci_torch.determinants.bitset import BitSet
 from fanci_torch.integrals.action import screened
 from fanci_torch.integrals.action.connections import Connections
 from fanci_torch.memory import CPU
+from fanci_torch.optim.base import Report
+from fanci_torch.optim.stopping import Stopping
 from fanci_torch.phases import watching
 from fanci_torch.spaces import Draw, Full, Sampled
 from fanci_torch.spaces import moves as kinds
@@ -324,3 +327,12 @@ def test_under_torchrun_each_rank_has_its_own_chains_and_all_have_one_model():
     energy = rayleigh_quotient(ft.load("run"), ham)
     assert stored["energy"] == first[0] == pytest.approx(energy, abs=4 * stored["energy_error"])
     assert energy == pytest.approx(pyscf_fci(ham)[0], rel=0.02)
+
+
+def test_a_run_that_was_given_a_time_does_not_take_its_noise_for_convergence():
+    stepper, noisy = SimpleNamespace(report=Report(0, 0, 1, 1, 1), success=""), [1.0, -1.0] * 150
+    counted, timed = (Stopping(1e-6, 1e-6, 10**9, seconds, is_stochastic=True) for seconds in (np.inf, 1e6))
+    assert counted.verdict(stepper, noisy, 300, 1, True).converged
+    assert timed.verdict(stepper, noisy, 300, 1, True) is None
+    assert timed.verdict(stepper, noisy * 40, 12_000, 1, True).converged
+    assert timed.verdict(stepper, [1.0] * 300, 300, 1, True).converged
