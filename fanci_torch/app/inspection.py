@@ -103,7 +103,7 @@ def _export(state: Wavefunction, options: argparse.Namespace) -> None:
     for path, compute in [(options.write_rdm3, state.rdm3), (options.write_ci_vector, state.ci_vector)]:
         if path:
             np.save(buffer := io.BytesIO(), compute())
-            write_whole(path, buffer.getbuffer(), options.overwrite)
+            write_whole(path, buffer.getvalue(), options.overwrite)
     if options.write_molden:
         state.write_molden(options.write_molden, options.natural, options.overwrite)
     if options.write_fcidump:
