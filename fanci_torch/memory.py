@@ -85,9 +85,9 @@ def fits(n_bytes: int, device: torch.device = CPU) -> bool:
 
 
 def _in_gb(n_bytes: int) -> str:
-    # The size of a full space can overflow a float.
     if 999 * GB <= n_bytes < 10**6 * GB:
         return f"{n_bytes / GB:,.0f} GB"
+    # The size of a full space can overflow a float.
     return f"{n_bytes / GB if n_bytes < 999 * GB else Decimal(n_bytes) / GB:.3g} GB"
 
 

@@ -17,6 +17,7 @@ from fanci_torch.errors import IncompatibleError, InputError
 from fanci_torch.evaluation.amplitudes import Amplitudes
 from fanci_torch.evaluation.factored import Columns, Factored, Jacobian, map_rows, scale_rows
 from fanci_torch.evaluation.logarithms import HasLogarithm, Logarithm, log_jacobian, logarithms
+from fanci_torch.evaluation.parameters import device_of
 from fanci_torch.hamiltonian.hamiltonian import Hamiltonian
 from fanci_torch.memory import CPU
 from fanci_torch.orbitals.lattice import lattice_group, weightiest_characters
@@ -40,7 +41,7 @@ class Symmetrised(Wrapper, HasLogarithm):
         table, labels = torch.tensor(images, device=CPU), self.sector.irrep_labels().view(2, -1)
         if (labels[:, table] != labels[:, None]).any():
             raise IncompatibleError("A permutation changes an orbital's irrep.\nUse system.symmetry=false.")
-        device = next((tensor.device for tensor in self.parameters()), CPU)
+        device = device_of(self)
         self._sources: Tensor
         self._crossings: Tensor
         self._weights = [float(weight) for weight in weights]
