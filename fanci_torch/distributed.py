@@ -48,10 +48,14 @@ def agree(tensor: Tensor) -> Tensor:
     """Overwrite `tensor` with that of rank 0."""
     if world_size() > 1:
         shared = tensor.contiguous()
-        # torch 2.6 broadcasts no complex numbers.
-        dist.broadcast(torch.view_as_real(shared) if shared.is_complex() else shared, 0)
+        dist.broadcast(_as_real(shared), 0)
         tensor.copy_(shared)
     return tensor
+
+
+def _as_real(tensor: Tensor) -> Tensor:
+    """torch 2.6 broadcasts no complex numbers."""
+    return torch.view_as_real(tensor) if tensor.is_complex() else tensor
 
 
 def largest(values: Sequence[float]) -> list[float]:
@@ -97,8 +101,33 @@ def gather_rows(local: Tensor, count: int) -> Tensor:
     """The inverse of `own_rows`, for `count` rows in all."""
     whole = local.new_zeros((count, *local.shape[1:]))
     own_rows(whole).copy_(local)
-    dist.all_reduce(whole)
-    return whole
+    return summed(whole)
+
+
+def summed(tensor: Tensor) -> Tensor:
+    """Overwrite the contiguous `tensor` with its sum over the processes."""
+    dist.all_reduce(tensor)
+    return tensor
+
+
+def owners_of(count: int, device: torch.device) -> Tensor:
+    """(count,): the rank whose `own_rows` hold each row."""
+    sizes = [len(part) for part in torch.empty(count, device="meta").tensor_split(world_size())]
+    return torch.tensor(sizes, device=device).repeat_interleave(output_size=count)
+
+
+def gather_owned(local: Tensor, owners: Tensor) -> Tensor:
+    """All the rows, from each process's `local` ones, where `owners` (n,) has the rank that holds each."""
+    order, sizes = owners.argsort(stable=True), owners.bincount(minlength=world_size()).tolist()
+    whole = local.new_empty((len(owners), *local.shape[1:]))
+    parts = whole.split(sizes)
+    parts[rank()].copy_(local)
+    # A sum with zeros would move twice as much.
+    sendings = [dist.broadcast(_as_real(part), source, async_op=True) for source, part in enumerate(parts)]
+    for sending in sendings:
+        assert sending
+        sending.wait()
+    return whole if (order.diff() > 0).all() else whole.index_select(0, order.argsort())
 
 
 def gather_values(evaluate: Callable[[], Tensor], count: int, parameters: Sequence[Tensor]) -> Tensor:
@@ -120,7 +149,4 @@ class _Gather(torch.autograd.Function):
         own = torch.autograd.grad(
             ctx.local, ctx.parameters, own_rows(gradients[0]), allow_unused=True, materialize_grads=True
         )
-        summed = [gradient.resolve_conj().clone(memory_format=torch.contiguous_format) for gradient in own]
-        for gradient in summed:
-            dist.all_reduce(gradient)
-        return None, None, *summed
+        return None, None, *(summed(part.resolve_conj().clone(memory_format=torch.contiguous_format)) for part in own)

@@ -3,5 +3,5 @@ _target_: fanci_torch.spaces.Sampled
 n_samples: 1024
 n_chains: null  # null is one for each sample, up to 1024
 sweep: null  # moves between samples; null is one for every two electrons
-final_batches: 16
+final_batches: null  # null is one for every 16 steps, and at least 16
 screen: null  # smaller elements of H are kept at random; 0 keeps all, and null adapts

@@ -14,6 +14,7 @@ from fanci_torch.evaluation.factored import Jacobian, map_rows, scale_rows
 from fanci_torch.evaluation.jacobian import autograd_jacobian
 from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import RealParameters, device_of
+from fanci_torch.evaluation.tangents import SharedTangents, Tangents
 from fanci_torch.kernels.compiled.threads import side_by_side
 from fanci_torch.memory import DEFAULT_BUDGET, chunks
 
@@ -134,14 +135,11 @@ def log_jacobian(model: Model, occ: Tensor, budget: int = DEFAULT_BUDGET) -> Jac
 
 
 class Ratios:
-    """The model on the samples `occ`, over the values `before` that it had there.
-
-    The processes share the rows, unless it is a network, whose derivatives take longer to send than to compute.
-    """
+    """The model on the samples `occ`, over the values `before` that it had there. The processes share the rows."""
 
     def __init__(self, model: Model, occ: Tensor, before: Logarithm, budget: int, is_rough: bool) -> None:
         self._model, self._budget, self._is_rough = model, budget, is_rough
-        self._count, self._is_shared = len(occ), 1 < distributed.world_size() <= len(occ) and not model.is_network
+        self._count, self._is_shared = len(occ), 1 < distributed.world_size() <= len(occ)
         share = distributed.own_rows if self._is_shared else lambda rows: rows
         self._occ, self._before = share(occ), Logarithm(*map(share, before))
         self.dtype = before.sign.dtype
@@ -163,7 +161,9 @@ class Ratios:
             return own()
         return distributed.gather_values(own, self._count, RealParameters(self._model).tensors)
 
-    def blocks(self) -> Jacobian:
+    def tangents(self) -> Tangents:
         """The derivatives of log f."""
-        own = log_jacobian(self._model, self._occ, self._budget)
-        return {parameter: map_rows(self._whole, block) for parameter, block in own.items()}
+        own = Tangents.of(log_jacobian(self._model, self._occ, self._budget), self._model)
+        if not self._is_shared:
+            return own
+        return SharedTangents(own.blocks, distributed.owners_of(self._count, self._occ.device))

@@ -10,7 +10,7 @@ from torch import Tensor
 from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import RealParameters
 from fanci_torch.evaluation.protocols import factors_of
-from fanci_torch.evaluation.tangents import Tangents, as_factored
+from fanci_torch.evaluation.tangents import Tangents
 
 _LARGEST_GAIN = 100
 
@@ -22,9 +22,8 @@ def balancing_scales(model: Model, tangents: Tangents) -> list[Tensor] | None:
     if len(set(places)) < 2:
         return None
     squares: dict[int, Tensor] = {}
-    for place, (gradients, inputs) in zip(places, map(as_factored, tangents.blocks), strict=True):
-        norms = torch.linalg.vector_norm(gradients, dim=2) * torch.linalg.vector_norm(inputs, dim=2)
-        squares[place] = norms.square().sum(1) + squares.get(place, 0)
+    for place, own in zip(places, tangents.squares().unbind(1), strict=True):
+        squares[place] = own + squares.get(place, 0)
     sizes = {place: own.median() for place, own in squares.items()}
     largest = torch.stack(list(sizes.values())).max()
     return [(largest / sizes[place]).nan_to_num(1.0).clamp(max=_LARGEST_GAIN).sqrt() for place in places]

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from fanci_torch.evaluation.factored import scale_rows
 from fanci_torch.evaluation.tangents import Tangents, real_rows
 
 Solver = Callable[[Tensor], Tensor]
@@ -45,9 +44,7 @@ class DampedFit:
         if scales:
             parts = tangents.split(state.real.new_ones(n_parameters))
             self._scales = torch.cat([(part * scale).flatten() for part, scale in zip(parts, scales, strict=True)])
-            tangents = Tangents(
-                [scale_rows(own, scale[None]) for own, scale in zip(tangents.blocks, scales, strict=True)]
-            )
+            tangents = tangents.weighted(scales)
         unit = state / state.norm()
         self._free = torch.stack([real_rows(unit), real_rows(1j * unit)] if unit.is_complex() else [unit], dim=1)
         self._tangents, self._is_tall = tangents, n_parameters < len(self._free)

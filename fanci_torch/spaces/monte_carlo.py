@@ -23,7 +23,8 @@ class Sampled(Domain):
         n_samples: the number of samples at each step.
         n_chains: the number of Markov chains in each process. None gives one for each sample, up to 1024.
         sweep: the number of moves that a chain makes between samples. The default suits the model and its electrons.
-        final_batches: how many draws of `n_samples` the final energy takes.
+        final_batches: how many draws of `n_samples` the final energy takes. None gives one for every 16 steps of
+            training, and at least 16.
         sampler: a `Sampler` of your own. Without one, a model that offers exact samples uses no chains.
         screen: elements of H below this are kept at random, with no bias. 0 keeps them all, and None adapts to the
             model's variance.
@@ -36,14 +37,15 @@ class Sampled(Domain):
         n_samples: int = 1024,
         n_chains: int | None = 256,
         sweep: int | None = None,
-        final_batches: int = 16,
+        final_batches: int | None = 16,
         sampler: Sampler | None = None,
         screen: float | None = None,
     ) -> None:
         self.n_samples = require_int("n_samples", n_samples, 2)
         self.n_chains = min(n_samples, _MOST_CHAINS) if n_chains is None else require_int("n_chains", n_chains, 2)
         self.sweep = None if sweep is None else require_int("sweep", sweep, 1)
-        self.final_batches, self.sampler = require_int("final_batches", final_batches, 2), sampler
+        self.final_batches = None if final_batches is None else require_int("final_batches", final_batches, 2)
+        self.sampler = sampler
         self.screen = None if screen is None else require_real("screen", screen, 0)
         if not isinstance(sampler, Sampler | None):
             raise InputError(

@@ -14,7 +14,6 @@ from fanci_torch.evaluation.logarithms import Ratios, logarithms
 from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import device_of
 from fanci_torch.evaluation.placement import seeded
-from fanci_torch.evaluation.tangents import Tangents
 from fanci_torch.integrals.action.choice import excitation_energies
 from fanci_torch.losses.base import Evaluation, Geometry, HasGeometry, Loss, Problem
 from fanci_torch.losses.states import as_model, matching
@@ -31,13 +30,15 @@ from fanci_torch.spaces.sampling import Draw, Sampler, sampler_for, warn_if_stuc
 _NOISE_SHARE = 0.7
 _FINAL_TIGHTENING = 4
 _FINEST_SCREEN = 1e-7
+# Unless their number is given, there is one final batch for so many steps, and at least so many.
+_STEPS_PER_FINAL_BATCH = _LEAST_FINAL_BATCHES = 16
 
 
 class Settings(NamedTuple):
     n_samples: int
     n_chains: int
     sweep: int | None
-    final_batches: int
+    final_batches: int | None
     sampler: Sampler | None
     screen: float | None
 
@@ -71,6 +72,7 @@ class SampledEnergy(HasGeometry, SlowToConclude):
         saved = moved(saved or {}, device_of(model))
         self._start: dict[str, Tensor] = saved.get("start", {})
         self._first = Estimate(*saved["first"]) if "first" in saved else None
+        self._n_steps: int = saved.get("n_steps", 0)
         self._last = self._to_repeat = self._stored(saved) if saved else None
 
     def _stored(self, saved: dict[str, Any]) -> _Recipe:
@@ -82,7 +84,7 @@ class SampledEnergy(HasGeometry, SlowToConclude):
     def state(self) -> dict[str, Any]:
         draws, seed, screen = self._evaluated
         plain = {"draws": [[list(draw) for draw in own] for own in draws], "seed": seed, "screen": screen}
-        return plain | {"start": self._start, "first": list(self._first or ())}
+        return plain | {"start": self._start, "first": list(self._first or ()), "n_steps": self._n_steps}
 
     def _copy_of_model(self) -> dict[str, Tensor]:
         return {name: tensor.clone() for name, tensor in self.problem.model.state_dict().items()}
@@ -139,6 +141,7 @@ class SampledEnergy(HasGeometry, SlowToConclude):
         return total
 
     def evaluate(self) -> Evaluation:
+        self._n_steps += self._to_repeat is None
         (batch, samples), model = self._batch(self._screen), self.problem.model
         assert self._last
         self._evaluated, self._estimate = self._last, (estimate := Estimate.of([batch]))
@@ -165,10 +168,9 @@ class SampledEnergy(HasGeometry, SlowToConclude):
 
     def geometry(self) -> Geometry:
         """In the frame of the last samples, where ψ_m is the square root of m's share of them."""
-        blocks = self._ratios.blocks()
         roots = self._roots.to(self._ratios.dtype)
         diagonal = excitation_energies(self.problem.ham, self._rows).to(self._roots)
-        return Geometry(Tangents.of(blocks, self.problem.model), roots, roots, diagonal)
+        return Geometry(self._ratios.tangents(), roots, roots, diagonal)
 
     def penalty(self) -> float:
         return self._estimate.loss - self._estimate.energy
@@ -179,9 +181,13 @@ class SampledEnergy(HasGeometry, SlowToConclude):
             return False
         return now.loss > first.loss - 3 * (first.error**2 + now.error**2) ** 0.5
 
+    @property
+    def _n_final_batches(self) -> int:
+        return self._settings.final_batches or max(_LEAST_FINAL_BATCHES, self._n_steps // _STEPS_PER_FINAL_BATCH)
+
     def seconds_to_conclude(self) -> float:
         # A tighter screen keeps about twice the terms.
-        return self._settings.final_batches * self._batch_seconds * (2 if self._estimate.noise else 1)
+        return self._n_final_batches * self._batch_seconds * (2 if self._estimate.noise else 1)
 
     @torch.no_grad()
     def conclude_by(self, deadline: float) -> tuple[float, float] | None:
@@ -202,8 +208,8 @@ class SampledEnergy(HasGeometry, SlowToConclude):
 
     def _final_estimate(self, deadline: float) -> Estimate | None:
         batches = []
-        with phase("final samples", self._settings.final_batches) as advance:
-            for _ in range(self._settings.final_batches):
+        with phase("final samples", self._n_final_batches) as advance:
+            for _ in range(self._n_final_batches):
                 if distributed.largest([time.monotonic() + self._batch_seconds > deadline])[0]:
                     break
                 batches.append(self._batch(self._screen / _FINAL_TIGHTENING)[0])

@@ -31,7 +31,7 @@ _SPACES: dict[str, Callable[[], Space | Domain]] = {
     "excitation": Excitation,
     "seniority": Seniority,
     "selected": Selected,
-    "sampled": lambda: Sampled(n_chains=None),
+    "sampled": lambda: Sampled(n_chains=None, final_batches=None),
 }
 _LOSSES: dict[str, Callable[[], Loss]] = {
     "residual": Residual,
@@ -129,7 +129,7 @@ def _unlisted(model: Ansatz, ham: Hamiltonian, loss: Loss, optimizer: Optimizer 
         return None
     if not is_led_by_reference(ham):
         return (
-            Sampled(_AUTO_SAMPLES, None) if loss.is_energy and (optimizer is None or optimizer.takes_samples) else None
+            Sampled(_AUTO_SAMPLES, None, final_batches=None) if loss.is_energy and (optimizer is None or optimizer.takes_samples) else None
         )
     if fits:
         return None
