@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from fanci_torch.ansatz.base import Ansatz
 from fanci_torch.determinants.sector import Sector
 from fanci_torch.errors import IncompatibleError, InputError, require_choice, require_int, require_real
-from fanci_torch.evaluation.factored import Jacobian
+from fanci_torch.evaluation.factored import Jacobian, scale_rows
 from fanci_torch.evaluation.jacobian import holomorphic
 from fanci_torch.evaluation.logarithms import HasLogarithm, Logarithm
 from fanci_torch.evaluation.matrix_product import MatrixProduct
@@ -161,9 +161,7 @@ class SymmetricMPS(
     @torch.no_grad()
     def log_jacobian(self, occ: Tensor) -> Jacobian:
         inverse = 1 / self.evaluate(plan := self.plan(occ))
-        derivatives = plan.derivatives(list(self.tensors))
-        entries = [holomorphic(self.tensors[k], block * inverse[:, None]) for k, block in derivatives.items()]
-        return {tensor: block for entry in entries for tensor, block in entry.items()}
+        return {tensor: scale_rows(block, inverse) for tensor, block in self.jacobian(plan).items()}
 
     def bytes_per_determinant(self) -> int:
         # A block has about a quarter of a bond's states at most.

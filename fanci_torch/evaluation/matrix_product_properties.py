@@ -24,7 +24,7 @@ def _right_canonical(state: BlockState) -> BlockState:
 
 
 def samples_of(state: BlockState, n_samples: int) -> tuple[Tensor, Tensor]:
-    """As `MatrixProductProperties.samples`, with one sweep in place of two: training does this at every step."""
+    """Independent samples of |f|²: the distinct determinants (n, 2K), and how often each was drawn."""
     canonical = _right_canonical(state)
     require_norm(float(canonical.tensors[0].norm()))
     return sampling.sample(canonical, n_samples)
@@ -61,9 +61,6 @@ class MatrixProductProperties(Properties):
 
     def leading(self, count: int, seeks_proof: bool = True) -> search.Weightiest:
         return search.weightiest(self.state, count, seeks_proof)
-
-    def samples(self, n_samples: int) -> tuple[Tensor, Tensor]:
-        return sampling.sample(self.state.mirrored(), n_samples)
 
     def overlap(self, ket: Properties) -> complex | None:
         if not isinstance(ket, MatrixProductProperties):
