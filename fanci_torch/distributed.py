@@ -113,7 +113,7 @@ def summed(tensor: Tensor) -> Tensor:
 def owners_of(count: int, device: torch.device) -> Tensor:
     """(count,): the rank whose `own_rows` hold each row."""
     sizes = [len(part) for part in torch.empty(count, device="meta").tensor_split(world_size())]
-    return torch.tensor(sizes, device=device).repeat_interleave(output_size=count)
+    return torch.repeat_interleave(torch.tensor(sizes, device=device), output_size=count)
 
 
 def gather_owned(local: Tensor, owners: Tensor) -> Tensor:

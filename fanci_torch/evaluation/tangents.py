@@ -97,9 +97,6 @@ class SharedTangents(Tangents):
     def _gathered(self, rows: Tensor) -> Tensor:
         return distributed.gather_owned(rows, self._owners)
 
-    def _whole(self) -> Tangents:
-        return Tangents([map_rows(self._gathered, block) for block in self.blocks])
-
     def rows(self, chosen: Tensor) -> Tangents:
         places = (self._is_own.cumsum(0) - 1)[chosen[self._is_own[chosen]]]
         return SharedTangents(super().rows(places).blocks, self._owners[chosen])
@@ -115,9 +112,12 @@ class SharedTangents(Tangents):
         return self._gathered(super().matrix())
 
     def gram(self) -> Tensor:
-        """Each process forms one short stripe and one long one."""
+        """Each process forms one short stripe and one long one. All plain columns travel in one message."""
+        plain = [block for block in self.blocks if not isinstance(block, Factored)]
+        whole = [map_rows(self._gathered, block) for block in self.blocks if isinstance(block, Factored)]
+        whole += [self._gathered(torch.cat(plain, dim=1))] if plain else []
         rank, count = distributed.rank(), 2 * distributed.world_size()
-        return _mirrored(distributed.summed(_stripes(self._whole().blocks, [rank, count - 1 - rank], count)))
+        return _mirrored(distributed.summed(_stripes(whole, [rank, count - 1 - rank], count)))
 
     def times(self, direction: Tensor) -> Tensor:
         return self._gathered(super().times(direction))
