@@ -168,3 +168,11 @@ def _release_freed_memory() -> None:
     gc.collect()
     with contextlib.suppress(AttributeError, OSError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def keep_freed_blocks() -> None:
+    """Let glibc reuse up to 256 MB of freed blocks. It would return them at each step, and fault them in again."""
+    trim_threshold, mmap_threshold = -1, -3
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        for option, size in ((trim_threshold, 2**28), (mmap_threshold, 2**25)):
+            ctypes.CDLL(None).mallopt(option, size)

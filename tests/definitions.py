@@ -273,12 +273,11 @@ def _(model: A.LocalBackflow):
 
     def overlap(det):
         outputs, holes = site_outputs(model, det), sorted({*range(2 * size)} - {*det})
-        pairs = zip(
-            np.split(outputs[:, :-1], 2, 1), np.split(model.determinants.orbitals[0].detach().numpy(), 2), strict=True
-        )
-        rows = np.concatenate(
-            [plain + np.einsum("pr,prk->pk", shares, around(model, plain)) for shares, plain in pairs]
-        )
+        plain, rows = np.split(model.determinants.orbitals[0].detach().numpy(), 2), []
+        for shares, same, other in zip(np.split(outputs[:, :-1], 2, 1), plain, plain[::-1], strict=True):
+            sources = np.concatenate([around(model, same), around(model, other)[:, : argument(model, "reach")]], 1)
+            rows.append(same + np.einsum("pr,prk->pk", shares, sources))
+        rows = np.concatenate(rows)
         value = (-1) ** sum(holes) * np.linalg.det(rows[holes]) if len(det) > size else np.linalg.det(rows[list(det)])
         return value * np.exp(outputs[:, -1].sum())
 

@@ -1,7 +1,7 @@
 # Hybrids, whose parameters come from a network: backflow by one small network for all sites
 _target_: fanci_torch.ansatz.on_sites
 n_neighbours: 9
-channels: 16
+channels: null  # null is 32 on a lattice and 16 elsewhere
 depth: 2
 reach: 5
 noise: 0.05

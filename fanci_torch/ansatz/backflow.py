@@ -135,6 +135,16 @@ class Determinants(Ansatz, PerDeterminant, Copies, MeanFieldStart):
         return 32 * self.orbitals.numel()
 
 
+def kind_mixes_spins(kind: str) -> bool:
+    return require_choice("kind", kind, ["general", "unrestricted"]) == "general"
+
+
+def is_at_start(backflow: Model, determinants: Determinants, last_layer: nn.Module) -> bool:
+    """Whether nothing of `backflow` has been trained, set or frozen."""
+    is_free = all(tensor.requires_grad for tensor in backflow.parameters()) and not backflow.frozen_masks
+    return is_free and determinants.awaits_start and not any(own.any() for own in last_layer.parameters())
+
+
 class Backflow(Neural, HasLogarithm, StartsAtMeanField):
     """Neural backflow, a sum of determinants whose orbitals depend on m: f(m) = Σ_d det (U_d + W_d h(m))[m, :].
 
@@ -163,14 +173,12 @@ class Backflow(Neural, HasLogarithm, StartsAtMeanField):
         kind: str = "general",
         holes: bool = False,
     ) -> None:
-        mixes_spins = require_choice("kind", kind, ["general", "unrestricted"]) == "general"
-        count = require_int("n_determinants", n_determinants, 1)
+        mixes_spins, count = kind_mixes_spins(kind), require_int("n_determinants", n_determinants, 1)
         super().__init__(Determinants(sector, count, noise, mixes_spins, bool(holes)), hidden, rank)
 
     @property
     def awaits_start(self) -> bool:
-        is_free = all(tensor.requires_grad for tensor in self.parameters()) and not self.frozen_masks
-        return is_free and self.model.awaits_start and not any(own.any() for own in self.layers[-1].parameters())
+        return is_at_start(self, self.model, self.layers[-1])
 
     def start_at(self, densities: Tensor) -> None:
         """The first layer is centred on the mean field, far from which its units would start saturated."""

@@ -26,24 +26,33 @@ _READOUT_SCALE = 0.3
 
 
 class SiteNetwork(nn.Module):
-    """From occupations to numbers at each site: with `mixes`, a share of each neighbour for each spin; and then j."""
+    """From occupations to numbers at each site: for each spin a share of each of its `sources`, and then j.
+
+    With `n_spins` of 0 there are no sources. With 1 they are the same spin's orbitals at all the neighbours, and with 2
+    also the other spin's within `reach`.
+    """
 
     neighbours: Tensor  # (K, R), with K for a missing one
+    sources: Tensor  # (2K, M), with 2K for a missing one
 
     def __init__(
-        self, size: int, neighbours: Sequence[Sequence[int]], channels: int, depth: int, reach: int, mixes: bool
+        self, size: int, neighbours: Sequence[Sequence[int]], channels: int, depth: int, reach: int, n_spins: int
     ) -> None:
         super().__init__()
         table, channels = _checked(neighbours, size), require_int("channels", channels, 1)
         self.register_buffer("neighbours", table, persistent=False)
-        self._reach, self._n_mixed = min(require_int("reach", reach, 1), table.shape[1]), mixes * table.shape[1]
+        self._reach = min(require_int("reach", reach, 1), table.shape[1])
+        by_spin = torch.cat([table, table + size]).masked_fill(table.repeat(2, 1) == size, 2 * size)
+        sources = [by_spin[:, :0], by_spin, by_spin.roll(size, 0)[:, : self._reach]]
+        self.register_buffer("sources", torch.cat(sources[: 1 + n_spins], dim=1), persistent=False)
         widths = [3 * table.shape[1], *[self._reach * channels] * (require_int("depth", depth, 1) - 1)]
         self.layers = nn.ModuleList(_linear(width, channels, width**-0.5) for width in widths)
-        self.readout = _linear(channels, 2 * self._n_mixed + 1, 0.0)
+        self.readout = _linear(channels, 2 * self.sources.shape[1] + 1, 0.0)
         self.bias = nn.Parameter(torch.zeros(channels, dtype=torch.float64, device=CPU))
         # What tells sites apart: edges, impurities, and the sublattices of a broken symmetry.
         self.site_bias = nn.Parameter(self.bias.new_zeros(size, channels))
         self.bytes_per_determinant = 16 * size * sum(widths)
+        self._packed: tuple[Tensor, tuple[np.ndarray, ...]] | None = None
 
     def _around(self, features: Tensor, count: int) -> Tensor:
         """(n, K, count C) from (n, K, C): those of each site's first neighbours, with 0 for a missing one."""
@@ -51,7 +60,7 @@ class SiteNetwork(nn.Module):
         return padded.index_select(1, self.neighbours[:, :count].flatten()).unflatten(1, (-1, count)).flatten(2)
 
     def forward(self, occ: Tensor) -> Tensor:
-        """(n, K, 2 R + 1) or (n, K, 1), for `occ` (n, 2K)."""
+        """(n, K, 2 M + 1), for `occ` (n, 2K)."""
         first, *others = self.layers
         inputs = _site_inputs(*as_numbers(occ, self.bias.real.dtype).chunk(2, dim=1)).to(self.bias.dtype)
         features = _activated(first(self._around(inputs, self.neighbours.shape[1])) + (self.bias + self.site_bias))
@@ -62,40 +71,45 @@ class SiteNetwork(nn.Module):
     def is_compiled_for(self, occ: Tensor) -> bool:
         return occ.is_cpu and not self.bias.is_complex()
 
-    @torch.no_grad()
-    def compiled(self, occ: Tensor, marks: Tensor, orbitals: Tensor, ranges: list[tuple[int, int]]) -> Logarithm:
-        """In single precision: exp(Σ j) times the determinants of the mixed `orbitals` (2K, W) that `marks` takes."""
-        (size, count), channels = self.neighbours.shape, len(self.bias)
+    def _tables(self, orbitals: Tensor) -> tuple[np.ndarray, ...]:
+        """As the kernel takes them. They cost as much as a Metropolis move, so they are kept while they hold."""
+        numbers = torch.cat([tensor.flatten() for tensor in (*self.parameters(), orbitals)])
+        if (packed := self._packed) and packed[0].dtype == numbers.dtype and packed[0].equal(numbers):
+            return packed[1]
+        count, channels = self.neighbours.shape[1], len(self.bias)
         first, *others = (weight.T for weight in self.layers.parameters())
         states, extra = torch.arange(4, device=CPU), -channels % WIDTH
         embedding = _site_inputs(states % 2, states // 2).to(first) @ first.unflatten(0, (count, 3))
         layers = torch.cat([first[:0], *others]).view(len(others), self._reach, channels, channels)
-        values, exponents = torch.empty(2, len(occ), dtype=torch.float64, device=CPU)
-        local_determinants(
-            occ.contiguous().numpy(),
-            marks.contiguous().numpy(),
+        tables = (
             self.neighbours.numpy().astype("uint64"),
             _padded(self.bias + self.site_bias, 0),
             _padded(embedding, 1),
             _padded(layers, extra),
             _padded(_READOUT_SCALE * self.readout.weight.T, extra),
-            self._n_mixed,
-            _padded(orbitals.unflatten(0, (2, size)), 1),
-            np.array(ranges, np.int64).reshape(-1, 2),
-            values.numpy(),
-            exponents.numpy(),
+            self.sources.numpy(),
+            _padded(orbitals, 1),
         )
-        return Logarithm(values.sgn().to(first.dtype), (values.abs().log() + exponents).to(first.dtype))
+        self._packed = numbers, tables
+        return tables
 
-    def jacobian(self, function: Callable[[], Tensor], *more: nn.Linear) -> tuple[Jacobian, list[Tensor]]:
-        """That of `function`, which calls this network once, and the gradients (n, out) of `more` layers' outputs."""
+    @torch.no_grad()
+    def compiled(self, occ: Tensor, marks: Tensor, orbitals: Tensor, ranges: list[tuple[int, int]]) -> Logarithm:
+        """In single precision: exp(Σ j) times the determinants of the mixed `orbitals` (2K, W) that `marks` takes."""
+        values, exponents = torch.empty(2, len(occ), dtype=torch.float64, device=CPU)
+        rows, blocks = (occ.contiguous().numpy(), marks.contiguous().numpy()), np.array(ranges, np.int64).reshape(-1, 2)
+        local_determinants(*rows, *self._tables(orbitals), blocks, values.numpy(), exponents.numpy())
+        return Logarithm(values.sgn().to(self.bias.dtype), (values.abs().log() + exponents).to(self.bias.dtype))
+
+    def jacobian(self, function: Callable[[], Tensor], *more: Any) -> tuple[Jacobian, list[Tensor]]:
+        """That of `function`, which calls this network once, and the gradients at `more` modules' outputs."""
         layers: list[Any] = [*self.layers, self.readout]
         factors = layer_factors([*layers, *more], function)
         by_biases = factors[layers[0]].gradients
         blocks = holomorphic(self.site_bias, by_biases) | holomorphic(self.bias, by_biases.sum(1))
         for layer in layers:
             blocks |= holomorphic(layer.weight, dense(factors[layer]))
-        return blocks, [factors[layer].gradients[:, 0] for layer in more]
+        return blocks, [factors[layer].gradients for layer in more]
 
 
 class LocalJastrow(Ansatz, HasLogarithm):
@@ -118,7 +132,7 @@ class LocalJastrow(Ansatz, HasLogarithm):
         self, sector: Sector, neighbours: Sequence[Sequence[int]], channels: int = 16, depth: int = 2, reach: int = 5
     ) -> None:
         super().__init__(sector)
-        self.network = SiteNetwork(sector.n_orbitals, neighbours, channels, depth, reach, mixes=False)
+        self.network = SiteNetwork(sector.n_orbitals, neighbours, channels, depth, reach, n_spins=0)
 
     def overlap(self, occ: Tensor) -> Tensor:
         return self.network(occ).sum((1, 2)).exp()

@@ -16,14 +16,16 @@ _LARGEST_GAIN = 100
 
 
 def balancing_scales(model: Model, tangents: Tangents) -> list[Tensor] | None:
-    """For each block of `tangents`, the factor that gives every factor's typical row the same length."""
-    owners = {tensor: index for index, factor in enumerate(factors_of(model)) for tensor in factor.parameters()}
-    places = [owners.get(tensor, -1) for tensor in RealParameters(model).tensors]
+    """For each block of `tangents`, what makes the typical squared rows of the factors follow their `step_weight`."""
+    owners = {tensor: factor for factor in factors_of(model) for tensor in factor.parameters()}
+    places = [owners.get(tensor, model) for tensor in RealParameters(model).tensors]
     if len(set(places)) < 2:
         return None
-    squares: dict[int, Tensor] = {}
+    squares: dict[Model, Tensor] = {}
     for place, own in zip(places, tangents.squares().unbind(1), strict=True):
         squares[place] = own + squares.get(place, 0)
-    sizes = {place: own.median() for place, own in squares.items()}
-    largest = torch.stack(list(sizes.values())).max()
-    return [(largest / sizes[place]).nan_to_num(1.0).clamp(max=_LARGEST_GAIN).sqrt() for place in places]
+    sizes = {place: own.median() / place.step_weight for place, own in squares.items()}
+    # The largest of the weightiest factors stays as it is, and so does the meaning of the damping.
+    heaviest = max(place.step_weight for place in sizes)
+    leading = torch.stack([size for place, size in sizes.items() if place.step_weight == heaviest]).max()
+    return [(leading / sizes[place]).nan_to_num(1.0).clamp(max=_LARGEST_GAIN).sqrt() for place in places]

@@ -2,10 +2,30 @@
 
 import itertools
 
+import torch
+
 from fanci_torch.errors import require_int
 from fanci_torch.integrals.integrals import Integrals
+from fanci_torch.integrals.two_body import pair_integrals
 from fanci_torch.orbitals.chain import chain_order
 from fanci_torch.orbitals.lattice import lattice_shape
+from fanci_torch.orbitals.mean_field import is_led_by_reference
+
+# In a chain of like atoms: the most that the repulsion within an orbital varies, and the least share of the squared
+# hopping that goes no further than the next orbital but one.
+_ALIKE, _NEAR_SHARE = 1.3, 0.9
+
+
+def has_like_sites(ham: Integrals) -> bool:
+    """Whether the orbitals are the sites of a rectangular lattice, or of a chain of like atoms."""
+    if lattice_shape(ham):
+        return True
+    repulsions = pair_integrals(ham.two_body, 1, "ppqq").diagonal().abs()
+    if is_led_by_reference(ham) or repulsions.max() > _ALIKE * repulsions.min():
+        return False
+    order = list(chain_order(ham))
+    hopping = torch.triu(ham.one_body[0][order][:, order].square(), 1)
+    return bool(hopping.tril(2).sum() >= _NEAR_SHARE * hopping.sum())
 
 
 def nearest_sites(ham: Integrals, count: int = 9) -> list[list[int]]:
@@ -17,7 +37,7 @@ def nearest_sites(ham: Integrals, count: int = 9) -> list[list[int]]:
         ham: the system, in site or localised orbitals.
         count: how many sites each row lists, the site itself included.
     """
-    count = require_int("count", count, 1)
+    count = require_int("The number of neighbours", count, 1)
     size, shape = ham.sector.n_orbitals, lattice_shape(ham)
     nx, ny, is_periodic = shape or (size, 1, False)
     order = range(size) if shape else chain_order(ham)

@@ -83,4 +83,4 @@ def widest_screen(ham: Integrals) -> float:
     sector = ham.sector
     if count_connections(sector.n_orbitals, sector.n_alpha, sector.n_beta) <= _FEW_CONNECTIONS:
         return 0.0
-    return 1e-4 if is_led_by_reference(ham) else 0.02
+    return 1e-4 if is_led_by_reference(ham) else 0.04

@@ -8,6 +8,7 @@ from fanci_torch.determinants.string_spaces import Full
 from fanci_torch.errors import InputError, require_int, require_real
 from fanci_torch.evaluation.model import Model
 from fanci_torch.losses.base import Problem
+from fanci_torch.memory import keep_freed_blocks
 from fanci_torch.spaces.course import Course, Domain, Task, require_reference
 from fanci_torch.spaces.sampled_energy import SampledEnergy, Settings
 from fanci_torch.spaces.sampling import Sampler
@@ -57,6 +58,7 @@ class Sampled(Domain):
 
     def begin(self, task: Task, saved: dict[str, Any] | None) -> Course:
         require_reference(task.model, self)
+        keep_freed_blocks()
         return _Sampling(task, Settings(*(getattr(self, key) for key in Settings._fields)), saved)
 
     def __repr__(self) -> str:

@@ -128,9 +128,8 @@ def _unlisted(model: Ansatz, ham: Hamiltonian, loss: Loss, optimizer: Optimizer 
     if not support.contains(sector, sector.reference[None]):
         return None
     if not is_led_by_reference(ham):
-        return (
-            Sampled(_AUTO_SAMPLES, None, final_batches=None) if loss.is_energy and (optimizer is None or optimizer.takes_samples) else None
-        )
+        can_sample = loss.is_energy and (optimizer is None or optimizer.takes_samples)
+        return Sampled(_AUTO_SAMPLES, None, final_batches=None) if can_sample else None
     if fits:
         return None
     warnings.warn(

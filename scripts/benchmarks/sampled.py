@@ -22,7 +22,7 @@ _NONE = System([], "")
 _LATTICE = "system=hubbard system.periodic=true system.orbitals=site"
 _DOPED = f"{_LATTICE} system.nx=4 system.ny=4 system.u=8 system.n_electrons=10"
 _HALF_FILLED = f"{_LATTICE} system.nx=6 system.ny=6 system.u=4"
-_NETWORK, _LOCAL = "ansatz=backflow_jastrow", "ansatz=local_backflow"
+_NETWORK = "ansatz=backflow_jastrow"
 _CHAINS, _DOPED_ENERGY = {20: -10.82588, 50: -27.03864}, -17.51036669
 
 
@@ -76,7 +76,7 @@ def _one_step(trains: bool, *launcher: str, threads: str = "") -> Callable[[Syst
 
 
 def _netket(system: System, seconds: int) -> Timed:
-    """The same model, samples and schedule on the doped lattice, from the free-electron state."""
+    """The same model, start, samples and schedule on the doped lattice."""
     import flax.linen as nn
     import jax
     import jax.numpy as jnp
@@ -86,33 +86,46 @@ def _netket(system: System, seconds: int) -> Timed:
     graph = netket.graph.Square(4)
     hilbert = netket.hilbert.SpinOrbitalFermions(16, s=0.5, n_fermions_per_spin=(5, 5))
     operator = netket.operator.FermiHubbardJax(hilbert, graph, U=8.0, t=1.0)
-    levels = np.linalg.eigh(-np.array([[j in row for j in range(16)] for row in graph.adjacency_list()], float))[1]
+    ham = ft.systems.hubbard(4, 4, 8.0, periodic=True, n_electrons=10, orbitals="site")
+    ours = ft.ansatz.on_sites(ham)
+    ft.train(ours, ham, space=ft.spaces.Sampled(2, final_batches=2), max_steps=0)
+    neighbours, sources = ours.network.neighbours.numpy(), ours.network.sources.numpy()
+    start, zeros = ours.determinants.orbitals[0].detach().numpy(), nn.initializers.zeros
+    linear = partial(nn.Dense, use_bias=False, param_dtype=float)
+
+    def activated(z: Any) -> Any:
+        return z * (0.5 + 0.5 * z / jnp.sqrt(z * z + 4))
 
     class Backflow(nn.Module):
         @nn.compact
         def __call__(self, occ: Any) -> Any:
-            change, zeros = occ - 5 / 16, nn.initializers.zeros
-            hidden = nn.tanh(nn.Dense(64, param_dtype=float)(change))
-            shifts = nn.Dense(160, kernel_init=zeros, param_dtype=float)(hidden).reshape(-1, 2, 16, 5)
-            rows = jnp.argsort(-occ.reshape(-1, 2, 16), axis=-1)[..., :5, None]
-            sign, size = jnp.linalg.slogdet(jnp.take_along_axis(shifts + levels[:, :5], rows, axis=2))
-            jastrow = (nn.Dense(32, use_bias=False, kernel_init=zeros, param_dtype=float)(change) * change).sum(-1) / 2
-            return size.sum(-1) + jastrow + jnp.log(sign.prod(-1) + 0j)
+            alpha, beta = jnp.split(2.0 * occ - 1, 2, axis=-1)
+            inputs = jnp.stack([alpha, beta, alpha * beta], -1)[:, neighbours].reshape(len(occ), 16, -1)
+            features = activated(linear(32, use_bias=True)(inputs) + self.param("sites", zeros, (16, 32), float))
+            features += activated(linear(32)(features[:, neighbours[:, :5]].reshape(len(occ), 16, -1)))
+            outputs = 0.3 * linear(2 * sources.shape[1] + 1, kernel_init=zeros)(features)
+            shares = jnp.concatenate(jnp.split(outputs[..., :-1], 2, axis=-1), axis=1)
+            orbitals = self.param("orbitals", lambda _: jnp.asarray(start))
+            table = orbitals + jnp.einsum("npr,prk->npk", shares, orbitals[sources])
+            sign, size = jnp.linalg.slogdet(jnp.take_along_axis(table, jnp.argsort(-occ)[:, :10, None], axis=1))
+            # The small factor stands for the small share of a step that SR gives our Jastrow factor.
+            jastrow = 0.03 * (linear(32, kernel_init=zeros)(occ - 5 / 16) * (occ - 5 / 16)).sum(-1)
+            return size + outputs[..., -1].sum(-1) + jastrow + jnp.log(sign + 0j)
 
     def timed() -> Answer:
         started = time.perf_counter()
         sampler = netket.sampler.MetropolisFermionHop(hilbert, graph=graph, n_chains=512, sweep_size=5)
         state = netket.vqs.MCState(sampler, Backflow(), n_samples=512, n_discard_per_chain=0, seed=system.seed)
         state.sample(n_discard_per_chain=40)
-        optimizer = optax.inject_hyperparams(optax.sgd)(learning_rate=0.01)
+        optimizer = optax.inject_hyperparams(optax.sgd)(learning_rate=0.02)
         driver = netket.driver.VMC_SR(
-            operator, optimizer, variational_state=state, diag_shift=3e-3, momentum=0.9, mode="real", use_ntk=True
+            operator, optimizer, variational_state=state, diag_shift=1e-4, momentum=0.9, mode="real", use_ntk=True
         )
 
         def goes_on(step: int, *_: object) -> bool:
             jax.block_until_ready(state.parameters)
             share = (time.perf_counter() - started) / seconds
-            rate = 0.01 * min(1.0, max(0.02, (1 - share) / 0.6)) / (1 + step / 2000)
+            rate = 0.02 * min(1.0, max(0.02, (1 - share) / 0.6)) / (1 + step / 2000)
             driver._optimizer_state.hyperparams["learning_rate"] = jnp.asarray(rate, float)  # noqa: SLF001
             return share < 0.97
 
@@ -136,12 +149,9 @@ SAMPLED = {
     "sampled_step_h20": Case(_NONE, [Side("512 samples", _one_step(True), is_slow=True)], is_quick=True),
     "sampled_ranks_step": _ranks(trains=True),
     "sampled_ranks_draw": _ranks(trains=False),
-    "sampled_h20": Case(_NONE, [_limited("backflow_jastrow", _H20, 180)], reference=_CHAINS[20]),
-    "sampled_h20_hour": Case(_NONE, [_limited("backflow_jastrow", _H20, 3600)], reference=_CHAINS[20]),
-    "sampled_h20_local": Case(
-        _NONE, [_limited("local_backflow", f"{_chain(20)} {_LOCAL}", 150)], reference=_CHAINS[20]
-    ),
-    "sampled_4x4": Case(_NONE, [_limited("local_backflow", f"{_DOPED} {_LOCAL}", 280)], reference=_DOPED_ENERGY),
+    "sampled_h20": Case(_NONE, [_limited("backflow_jastrow", _H20, 300)], reference=_CHAINS[20]),
+    "sampled_h20_long": Case(_NONE, [_limited("backflow_jastrow", _H20, 900)], reference=_CHAINS[20]),
+    "sampled_4x4": Case(_NONE, [_limited("backflow_jastrow", f"{_DOPED} {_NETWORK}", 300)], reference=_DOPED_ENERGY),
     "sampled_netket": Case(
         _NONE,
         [
@@ -150,7 +160,7 @@ SAMPLED = {
         ],
         reference=_DOPED_ENERGY,
     ),
-    "sampled_6x6": Case(_NONE, [_limited("local_backflow", f"{_HALF_FILLED} {_LOCAL}", 330)], reference=-30.865),
+    "sampled_6x6": Case(_NONE, [_limited("backflow_jastrow", f"{_HALF_FILLED} {_NETWORK}", 330)], reference=-30.865),
     "dmrg_mlp_h20": _hybrid(20, 90),
     "dmrg_mlp_h50": _hybrid(50, 1200),
 }

@@ -1,11 +1,17 @@
 """The network that a lattice's sites share."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
 
 import fanci_torch as ft
 from cases import A, chain, ci_vector, hamiltonian, randomise, rayleigh_quotient
+from fanci_torch.ansatz.local_backflow import backflow_for
+from fanci_torch.evaluation.logarithms import log_jacobian
+from fanci_torch.evaluation.tangents import Tangents
+from fanci_torch.optim.balance import balancing_scales
 from fanci_torch.orbitals.neighbours import nearest_sites
 
 
@@ -77,3 +83,50 @@ def test_it_takes_over_a_determinant_exactly():
 def test_a_bad_table_is_refused(table):
     with pytest.raises(ft.FanciError, match="nearest_sites"):
         A.LocalBackflow(ft.Sector(2, 1, 1), table)
+
+
+def test_the_compiled_pass_follows_every_change_of_a_parameter():
+    model = randomise(A.on_sites(ham := lattice(3, 2), channels=3))
+    occ = random_determinants(ham.sector, 5)
+    for tensor in model.parameters():
+        model.rough_log_overlap(occ)
+        tensor.data += 0.1 * torch.randn_like(tensor)
+        torch.testing.assert_close(model.rough_log_overlap(occ), model.log_overlap(occ), atol=1e-3, rtol=0)
+
+
+CUBE = [("H", corner) for corner in itertools.product([0.0, 1.0], repeat=3)]
+
+
+@pytest.mark.parametrize(
+    ("system", "is_shared"),
+    [
+        (lambda: lattice(3, 2), True),
+        (lambda: ft.systems.molecule(chain(["H"] * 8, 1.0), "sto-3g", orbitals="localised"), True),
+        (lambda: ft.systems.molecule(chain(["H"] * 8, 1.0), "sto-3g"), False),
+        (lambda: ft.systems.molecule(chain(["Li", "H"], 1.6), "sto-3g", orbitals="localised"), False),
+        (lambda: ft.systems.molecule(CUBE, "sto-3g", orbitals="localised"), False),
+        (lambda: ft.systems.hubbard(6), False),
+    ],
+    ids=["lattice", "chain", "canonical", "unlike_atoms", "cube", "lattice_orbitals"],
+)
+def test_the_default_network_is_shared_where_the_sites_are_alike(system, is_shared):
+    assert type(backflow_for(system())) is (A.LocalBackflow if is_shared else A.Backflow)
+
+
+def test_a_size_chooses_the_network():
+    command = (
+        "system=hubbard system.orbitals=site ansatz=backflow_jastrow trainer.max_steps=0 ansatz.backflow.hidden=[3]"
+    )
+    assert ft.run(command.split()).model.backflow.layers[0].out_features == 3
+    with pytest.raises(ft.FanciError, match="only one"):
+        ft.run([*command.split(), "ansatz.backflow.channels=4"])
+
+
+def test_a_jastrow_factor_takes_a_small_share_of_a_step_beside_the_shared_network():
+    ham = lattice(3, 2)
+    for backflow, share in ((A.on_sites(ham, channels=2), 1e-3), (A.Backflow(ham.sector, hidden=[2]), 1)):
+        model = randomise(backflow * A.Jastrow(ham.sector))
+        tangents = Tangents.of(log_jacobian(model, random_determinants(ham.sector, 51)), model)
+        squares = tangents.weighted(balancing_scales(model, tangents)).matrix().square()
+        rest, jastrow = squares.tensor_split([-len(model.parts[1].couplings)], dim=1)
+        assert float(jastrow.sum(1).median() / rest.sum(1).median()) == pytest.approx(share)

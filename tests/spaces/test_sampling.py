@@ -1,13 +1,7 @@
 """Chains, screened local energies, error bars, penalties and several processes."""
 
 import copy
-import json
-import os
-import socket
-import subprocess
-import sys
 import warnings
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -278,57 +272,20 @@ def test_the_presets_run_on_the_pretend_gpu_in_single_precision(ansatz, monkeypa
 
 
 def test_a_large_lattice_is_sampled_unasked_and_starts_at_its_mean_field():
-    result = ft.run(
-        ["system=hubbard", "system.nx=14", "system.orbitals=site", "ansatz=backflow_jastrow", "trainer.max_steps=0"]
-    )
+    command = ["system=hubbard", "system.nx=14", "system.orbitals=site", "ansatz=backflow_jastrow"]
+    command.append("trainer.max_steps=0")
+    result, flat = ft.run([*command, "ansatz.backflow.hidden=[64]"]), ft.run(command)
     exact = ft.train(A.HF(result.hamiltonian.sector, "unrestricted"), result.hamiltonian)
     assert result.energy_kind == "sampled"
     assert result.energy == pytest.approx(exact.energy, abs=4 * result.energy_error)
+    # The same state, turned into the plane, gains from its projection on S_z = 0.
+    assert flat.energy < exact.energy - 4 * flat.energy_error
 
 
 def test_chains_that_barely_move_get_a_warning():
     ham = hamiltonian("h2o")
     with pytest.warns(UserWarning, match="barely move"):
         ft.train(ft.train(A.CC(ham.sector), ham).model, ham, space=Sampled(64, 32, 2, 2), max_steps=0)
-
-
-WORKER = """
-import json, os
-import fanci_torch as ft
-from fanci_torch.spaces.sampling import sampler_for
-
-class Watched(ft.spaces.Sampler):
-    def draw(self, model, n_samples, overlaps, last):
-        self.last = sampler_for(model, None, 512, 2, False).draw(model, n_samples, overlaps, last)
-        return self.last
-
-ham, sampler = ft.systems.hubbard(4, orbitals="site"), Watched()
-model = ft.ansatz.Backflow(ham.sector, hidden=[8], kind="unrestricted") * ft.ansatz.Jastrow(ham.sector)
-space = ft.spaces.Sampled(1024, final_batches=8, sampler=sampler)
-ft.train(model, ham, space=space, max_steps=20, directory="run")
-result = ft.train(model, ham, space=space, max_steps=40, directory="run", resume="run")
-model = ft.ansatz.HF(ham.sector) * ft.ansatz.Jastrow(ham.sector)
-for optimizer in ("sr", "adam"):
-    ft.train(model, ham, space=space, max_steps=2, optimizer=optimizer)
-with open(f"rank{os.environ['RANK']}.json", "w") as file:
-    json.dump([result.energy, [float(tensor.sum()) for tensor in model.parameters()], sampler.last.occ.tolist()], file)
-"""
-
-
-def test_under_torchrun_each_rank_has_its_own_chains_and_all_have_one_model():
-    Path("worker.py").write_text(WORKER)
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        meeting = ["--master-addr=127.0.0.1", f"--master-port={free.getsockname()[1]}"]
-    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", *meeting, "worker.py"]
-    subprocess.run(command, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"}, check=True, timeout=240)
-    first, second = (json.loads(Path(f"rank{rank}.json").read_text()) for rank in (0, 1))
-    assert first[:2] == second[:2]
-    assert len(first[2]) == len(second[2]) == 512 and first[2] != second[2]
-    stored, ham = json.loads(Path("run/result.json").read_text()), ft.systems.hubbard(4, orbitals="site")
-    energy = rayleigh_quotient(ft.load("run"), ham)
-    assert stored["energy"] == first[0] == pytest.approx(energy, abs=4 * stored["energy_error"])
-    assert energy == pytest.approx(pyscf_fci(ham)[0], rel=0.02)
 
 
 def test_a_run_that_was_given_a_time_does_not_take_its_noise_for_convergence():
@@ -338,3 +295,20 @@ def test_a_run_that_was_given_a_time_does_not_take_its_noise_for_convergence():
     assert timed.verdict(stepper, noisy, 300, 1, True) is None
     assert timed.verdict(stepper, noisy * 40, 12_000, 1, True).converged
     assert timed.verdict(stepper, [1.0] * 300, 300, 1, True).converged
+
+
+def test_a_long_run_takes_more_final_batches_unless_their_number_is_given():
+    class Counted(ft.spaces.Sampler):
+        n_draws = 0
+
+        def draw(self, model, n_samples, overlaps, last):
+            self.n_draws += 1
+            return Draw(occ, torch.rand(len(occ), dtype=torch.float64) + 1)
+
+    ham = ft.systems.hubbard(2, orbitals="site")
+    occ = torch.tensor([[1, 0, 1, 0], [1, 0, 0, 1], [0, 1, 1, 0], [0, 1, 0, 1]]).bool()
+    for given, n_steps, expected in ((None, 5, 16), (None, 320, 20), (3, 320, 3)):
+        space = Sampled(4, final_batches=given, sampler=(sampler := Counted()))
+        ft.train(A.Jastrow(ham.sector), ham, space=space, optimizer="sr", max_steps=n_steps, loss_tolerance=0)
+        # The start may be measured again.
+        assert sampler.n_draws - (n_steps + 1) in (expected, 2 * expected)

@@ -66,7 +66,7 @@ def local_determinants(
     embedding: np.ndarray,
     layers: np.ndarray,
     readout: np.ndarray,
-    n_mixed: int,
+    sources: np.ndarray,
     orbitals: np.ndarray,
     blocks: np.ndarray,
     values: np.ndarray,
@@ -76,9 +76,10 @@ def local_determinants(
 
     `neighbours` (K, R) is unsigned, with K for a missing one. The first layer adds to `bias` (K, C) the `embedding`
     (reach, 5, C) of each neighbour's state, of which the last is for a missing one. The others are `layers`
-    (depth - 1, reach, C, C) and `readout` (C, X), and `orbitals` is (2, K + 1, W). C, X and W are multiples of WIDTH.
+    (depth - 1, reach, C, C) and `readout` (C, X). `sources` (2K, M) names the rows of `orbitals` (2K + 1, W) that are
+    mixed into each. C, X and W are multiples of WIDTH.
     """
-    (size, channels), width = bias.shape, orbitals.shape[2]
+    (size, channels), width, n_mixed = bias.shape, orbitals.shape[1], sources.shape[1]
     states, outputs = np.full(size + 1, 4, np.int64), np.empty((size, readout.shape[1]), np.float32)
     features, sums = np.zeros((size + 1, channels), np.float32), np.empty((size, channels), np.float32)
     matrix, factors = np.empty((width, width), np.float32), np.empty(width, np.float32)
@@ -109,14 +110,13 @@ def local_determinants(
                 taken[count] = orbital
                 count += marks[row, orbital]
             for line in range(count):
-                spin = np.int64(taken[line] >= size)
-                own, shares = np.uint64(taken[line] - spin * size), np.uint64(spin * n_mixed)
+                own, spin = np.uint64(taken[line]), np.int64(taken[line] >= size)
+                at, shares = np.uint64(taken[line] - spin * size), np.uint64(spin * n_mixed)
                 for column in range(0, count, WIDTH):
-                    start = spin * (size + 1) * width + column
-                    total = load(orbitals, start + np.int64(own) * width)
+                    total = load(orbitals, taken[line] * width + column)
                     for r in range(np.uint64(n_mixed)):
-                        other = load(orbitals, start + np.int64(neighbours[own, r]) * width)
-                        total = total + repeated(outputs[own, shares + r]) * other
+                        other = load(orbitals, sources[own, r] * width + column)
+                        total = total + repeated(outputs[at, shares + r]) * other
                     store(matrix, line * width + column, total)
             product *= _determinant(matrix, count, factors)
         values[row] = product
