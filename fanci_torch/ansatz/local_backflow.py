@@ -52,8 +52,9 @@ class LocalBackflow(Ansatz, HasJacobian, HasLogarithm, StartsAtMeanField, Copies
             xy plane. `unrestricted` ones give one determinant for each spin, which is faster but keeps order along z.
     """
 
-    # Every sample teaches its weights K times, so other factors should take only what it cannot learn.
-    is_network, step_weight = True, 1000.0
+    is_network = True
+    # Every sample teaches its weights K times. So they bear little damping, and other factors would only add noise.
+    step_weight, damping_factor = 1000.0, 1 / 30
 
     def __init__(
         self,

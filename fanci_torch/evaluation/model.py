@@ -20,8 +20,8 @@ class Model(Described, nn.Module, ABC):
 
     # Whether it is a network: its determinants share no work, and SR trains it best.
     is_network = False
-    # As a factor of a product: its share of a sampled SR step, relative to the other factors.
-    step_weight = 1.0
+    # For SR with samples: its share of a step beside the other factors of a product, and how much damping it needs.
+    step_weight = damping_factor = 1.0
     # Whether it holds numbers that were solved in the present orbitals, and that training does not renew.
     is_tied_to_orbitals = False
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fanci_torch.evaluation.model import Model
 from fanci_torch.evaluation.parameters import RealParameters
-from fanci_torch.evaluation.protocols import factors_of
+from fanci_torch.evaluation.protocols import Factorises, factors_of
 from fanci_torch.evaluation.tangents import Tangents
 
 _LARGEST_GAIN = 100
@@ -17,7 +17,9 @@ _LARGEST_GAIN = 100
 
 def balancing_scales(model: Model, tangents: Tangents) -> list[Tensor] | None:
     """For each block of `tangents`, what makes the typical squared rows of the factors follow their `step_weight`."""
-    owners = {tensor: factor for factor in factors_of(model) for tensor in factor.parameters()}
+    # A product may be wrapped, as by a projection on symmetries.
+    factors = [factor for part in model.modules() if isinstance(part, Factorises) for factor in factors_of(part)]
+    owners = {tensor: factor for factor in factors for tensor in factor.parameters()}
     places = [owners.get(tensor, model) for tensor in RealParameters(model).tensors]
     if len(set(places)) < 2:
         return None

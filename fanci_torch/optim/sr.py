@@ -24,7 +24,7 @@ class _Tuning(NamedTuple):
     momentum: float
 
 
-_LISTED, _SAMPLED = _Tuning(1e-2, 1000, 0.5), _Tuning(1e-4, 4096, 0.9)
+_LISTED, _SAMPLED = _Tuning(1e-2, 1000, 0.5), _Tuning(3e-3, 4096, 0.9)
 # With samples: lr times H's energy scale, and its largest value. lr halves over the first _DECAY_STEPS, and falls to
 # nearly 0 over the last _COOLING_SHARE of a run, but not before it has taken _WARM_STEPS.
 _SCALED_LR, _LARGEST_LR, _MOST_REPEATS = 0.04, 0.2, 2.5
@@ -95,7 +95,8 @@ class SR(Optimizer):
 
     def start(self, objective: HasGeometry, max_steps: int) -> Stepper:
         if objective.is_stochastic:
-            return _SampledStepper(objective, self, self._tuning(_SAMPLED))
+            factor = min(part.damping_factor for part in objective.problem.model.modules() if isinstance(part, Model))
+            return _SampledStepper(objective, self, self._tuning(_SAMPLED._replace(damping=factor * _SAMPLED.damping)))
         return _ListedStepper(objective, self, self._tuning(_LISTED))
 
 

@@ -130,9 +130,13 @@ def _netket(system: System, seconds: int) -> Timed:
             return share < 0.97
 
         driver.run(10**6, show_progress=False, callback=goes_on)
-        state.n_samples = 16 * 512
-        final = state.expect(operator)
-        answer = {"energy": float(final.mean.real), "energy_error": float(final.error_of_mean)}
+        # Batch by batch, since JAX on two cores hangs on a larger one.
+        batches = []
+        for _ in range(16):
+            state.sample()
+            batches.append(np.asarray(state.local_estimators(operator).data).real.reshape(512))
+        by_chain = np.mean(batches, axis=0)
+        answer = {"energy": float(by_chain.mean()), "energy_error": float(by_chain.std(ddof=1) / 512**0.5)}
         return answer | {"n_parameters": state.n_parameters, "steps": driver.step_count}
 
     return timed

@@ -124,9 +124,10 @@ def test_a_size_chooses_the_network():
 
 def test_a_jastrow_factor_takes_a_small_share_of_a_step_beside_the_shared_network():
     ham = lattice(3, 2)
-    for backflow, share in ((A.on_sites(ham, channels=2), 1e-3), (A.Backflow(ham.sector, hidden=[2]), 1)):
-        model = randomise(backflow * A.Jastrow(ham.sector))
+    factor = A.Jastrow(ham.sector)
+    shared, dense = (randomise(own * factor) for own in (A.on_sites(ham, channels=2), A.Backflow(ham.sector, 1, [2])))
+    for model, share in ((shared, 1e-3), (A.on_lattice(shared, ham), 1e-3), (dense, 1)):
         tangents = Tangents.of(log_jacobian(model, random_determinants(ham.sector, 51)), model)
         squares = tangents.weighted(balancing_scales(model, tangents)).matrix().square()
-        rest, jastrow = squares.tensor_split([-len(model.parts[1].couplings)], dim=1)
+        rest, jastrow = squares.tensor_split([-len(factor.couplings)], dim=1)
         assert float(jastrow.sum(1).median() / rest.sum(1).median()) == pytest.approx(share)
