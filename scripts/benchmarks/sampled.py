@@ -1,6 +1,7 @@
 """Networks and hybrids where FCI cannot go."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -77,6 +78,8 @@ def _one_step(trains: bool, *launcher: str, threads: str = "") -> Callable[[Syst
 
 def _netket(system: System, seconds: int) -> Timed:
     """The same model, start, samples and schedule on the doped lattice."""
+    # With a pool of only two threads, JAX hangs on this model.
+    os.environ.setdefault("PJRT_NPROC", "8")
     import flax.linen as nn
     import jax
     import jax.numpy as jnp
@@ -130,7 +133,6 @@ def _netket(system: System, seconds: int) -> Timed:
             return share < 0.97
 
         driver.run(10**6, show_progress=False, callback=goes_on)
-        # Batch by batch, since JAX on two cores hangs on a larger one.
         batches = []
         for _ in range(16):
             state.sample()
