@@ -156,7 +156,7 @@ SAMPLED = {
     "sampled_ranks_step": _ranks(trains=True),
     "sampled_ranks_draw": _ranks(trains=False),
     "sampled_h20": Case(_NONE, [_limited("backflow_jastrow", _H20, 300)], reference=_CHAINS[20]),
-    "sampled_h20_long": Case(_NONE, [_limited("backflow_jastrow", _H20, 900)], reference=_CHAINS[20]),
+    "sampled_h20_hour": Case(_NONE, [_limited("backflow_jastrow", _H20, 3600)], reference=_CHAINS[20]),
     "sampled_4x4": Case(_NONE, [_limited("backflow_jastrow", f"{_DOPED} {_NETWORK}", 300)], reference=_DOPED_ENERGY),
     "sampled_netket": Case(
         _NONE,
