@@ -39,11 +39,20 @@ model = ft.ansatz.Backflow(ham.sector, hidden=[8], kind="unrestricted") * ft.ans
 space = ft.spaces.Sampled(1024, final_batches=8, sampler=sampler)
 ft.train(model, ham, space=space, max_steps=20, directory="run")
 result = ft.train(model, ham, space=space, max_steps=40, directory="run", resume="run")
+A, few = ft.ansatz, ft.spaces.Sampled(64, final_batches=2)
+others = [
+    A.on_lattice(A.on_sites(ham, channels=2) * A.Jastrow(ham.sector), ham),
+    A.Transformer(ham.sector, width=4, n_layers=1, heads=2),
+    A.HF(ham.sector) * A.RBM(ham.sector, is_complex=True),
+    A.SymmetricMPS(ham.sector, 4) * A.MLP(ham.sector, [4]),
+]
+ends = [ft.train(other, ham, space=few, max_steps=3, optimizer="sr").energy for other in others]
 model = ft.ansatz.HF(ham.sector) * ft.ansatz.Jastrow(ham.sector)
 for optimizer in ("sr", "adam"):
     ft.train(model, ham, space=space, max_steps=2, optimizer=optimizer)
 with open(f"rank{os.environ['RANK']}.json", "w") as file:
-    json.dump([result.energy, [float(tensor.sum()) for tensor in model.parameters()], sampler.last.occ.tolist()], file)
+    sums = [float(tensor.real.sum()) for own in (model, *others) for tensor in own.parameters()]
+    json.dump([result.energy, sums + ends, sampler.last.occ.tolist()], file)
 """
 
 
